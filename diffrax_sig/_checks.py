@@ -1,0 +1,110 @@
+"""Checks of user input that every layer shares."""
+
+import importlib
+import operator
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require(value: Any, holds: Any, expected: str, **received: Any) -> Any:
+    """Return `value` if `holds`: checked now if it can be, otherwise at run time."""
+    if is_traced(holds):
+        return eqx.error_if(value, jnp.logical_not(holds), f"{expected}.")
+    if not np.all(holds):
+        got = ", ".join(f"{name}={x}" for name, x in received.items())
+        raise ValueError(f"{expected}, but got {got}." if got else f"{expected}.")
+    return value
+
+
+def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
+    """One typed key, from a typed key, a legacy key or an integer seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(key)
+    if eqx.is_array(key):
+        if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
+            return jax.random.key(key)
+        if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
+            return jax.random.wrap_key_data(key)
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+    raise TypeError(
+        f"key must be one JAX key or an integer seed, but got {describe(key)}; "
+        "pass, say, jax.random.key(0)."
+    )
+
+
+def as_count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) -> int:
+    """A Python integer within bounds. A whole float such as 1e6 is accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets an array's shape, so it must not be traced.")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or not least <= count <= most:
+        raise ValueError(
+            f"{name} must be an integer from {least} to {most}, but got {value!r}."
+        )
+    return count
+
+
+def as_scalar(name: str, value: Any) -> Any:
+    """Return `value` unchanged if it is one real number, traced or not."""
+    if eqx.is_array_like(value) and np.ndim(value) == 0:
+        dtype = jnp.result_type(value)
+        if jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer):
+            return value
+    raise TypeError(f"{name} must be one real number, but got {describe(value)}.")
+
+
+def as_float(name: str, value: Any) -> float:
+    """A finite Python float, for a number that must be known while tracing."""
+    if is_traced(as_scalar(name, value)):
+        raise TypeError(
+            f"{name} must be known when the solve is traced, but got a tracer; "
+            "pass a Python float, and mark it static under jax.jit."
+        )
+    return require(
+        float(value), np.isfinite(value), f"{name} must be finite", **{name: value}
+    )
+
+
+def as_positive(name: str, value: Any) -> Any:
+    """Return `value` if it is one positive, finite number, traced or not."""
+    x = value if is_traced(as_scalar(name, value)) else float(value)
+    expected = f"{name} must be positive and finite"
+    return require(value, (x > 0) & (x < np.inf), expected, **{name: value})
+
+
+def describe(value: Any) -> str:
+    """A short account of a value for an error message."""
+    if eqx.is_array(value) or isinstance(value, jax.ShapeDtypeStruct):
+        return f"an array of shape {value.shape} and dtype {value.dtype}"
+    text = repr(value)
+    return text if len(text) <= 60 else f"a {type(value).__name__}"
+
+
+def describe_shapes(tree: Any) -> str:
+    return str(jax.tree.map(np.shape, tree))
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which is not installed; install diffrax_sig with "
+            f'its "{extra}" extra: pip install ".[{extra}]" in its checkout.'
+        ) from error

@@ -1,0 +1,72 @@
+"""Arithmetic on arrays and pytrees that every layer shares."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+
+def like(x: ArrayLike, template: ArrayLike) -> Array:
+    """`x` in the dtype of `template`, as strict dtype promotion requires."""
+    return jnp.asarray(x, jnp.result_type(template))
+
+
+def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:
+    """The linear combination Σ scalar · tree, in the dtypes of the first tree."""
+    scalars, trees = zip(*terms, strict=True)
+
+    def leaf(*xs: Array) -> Array:
+        parts = (
+            like(x, xs[0]) if _is_one(c) else like(c, xs[0]) * like(x, xs[0])
+            for c, x in zip(scalars, xs, strict=True)
+        )
+        return functools.reduce(operator.add, parts)
+
+    return jax.tree.map(leaf, *trees)
+
+
+def _is_one(scalar: ArrayLike) -> bool:
+    return isinstance(scalar, int) and scalar == 1
+
+
+def add(*trees: PyTree) -> PyTree:
+    return combine(*((1, tree) for tree in trees))
+
+
+def select(condition: Bool[ArrayLike, ""], if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(tree: PyTree) -> Bool[Array, ""]:
+    finite = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(operator.and_, finite, jnp.asarray(True))
+
+
+def sign(x: Array) -> Array:
+    """±1 in the dtype of `x`, with +1 at zero."""
+    return jnp.where(x < 0, like(-1, x), like(1, x))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """sqrt(max(x, 0)), with derivative 0 where that is 0. NaN stays NaN."""
+    vanishes = x <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
+
+
+def safe_divide(a: ArrayLike, b: Array) -> Array:
+    """a / b, and a where b is 0: for ratios of lengths that may both vanish."""
+    return a / jnp.where(b == 0, 1, b)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Σ coefficients[k] x^k by Estrin's scheme, whose short chains pipeline well."""
+    terms: list[Any] = list(coefficients)
+    while len(terms) > 1:
+        pairs = [terms[k : k + 2] for k in range(0, len(terms), 2)]
+        terms = [pair[0] + pair[1] * x if len(pair) == 2 else pair[0] for pair in pairs]
+        x = x * x
+    return terms[0]

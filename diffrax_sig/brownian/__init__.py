@@ -1,0 +1,5 @@
+"""Brownian paths for Diffrax."""
+
+from ._grid import BrownianGrid
+
+__all__ = ["BrownianGrid"]

@@ -1,0 +1,5 @@
+"""The SDEs and target densities of Foster's paper, with its parameters as defaults."""
+
+from ._oscillator import oscillator
+
+__all__ = ["oscillator"]

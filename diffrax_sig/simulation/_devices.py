@@ -1,0 +1,77 @@
+"""Spreading independent work over a mesh of devices."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._checks import as_count, describe
+
+
+def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
+    """A mesh of every device, to pass as `mesh=`.
+
+    JAX sees a CPU as one device. Call this before any other JAX operation and it makes
+    one device of each core that the process may use. On accelerators, and after
+    `jax.distributed.initialize`, the mesh holds every device of every process.
+
+    Args:
+        cpu_cores: How many CPU devices this process makes, if not one for each core.
+    """
+    if cpu_cores is not None:
+        cores = as_count("cpu_cores", cpu_cores, most=4096)
+    elif hasattr(os, "sched_getaffinity"):
+        cores = len(os.sched_getaffinity(0))
+    else:
+        cores = os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError as error:
+        if jax.default_backend() == "cpu" and jax.local_device_count() < cores:
+            raise RuntimeError(
+                f"JAX has already started with {jax.local_device_count()} CPU device(s) "
+                f"where {cores} were wanted; call device_mesh() before any other JAX "
+                f"operation, or set JAX_NUM_CPU_DEVICES={cores}."
+            ) from error
+    return Mesh(np.asarray(jax.devices()), ("paths",))
+
+
+def device_count(mesh: Mesh | None) -> int:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh or None, but got {describe(mesh)}; "
+            "diffrax_sig.device_mesh() makes one."
+        )
+    return 1 if mesh is None else mesh.size
+
+
+def sharded(
+    function: Callable[[Any, PyTree[Array]], PyTree[Array]],
+    shared: Any,
+    rows: PyTree[Array],
+    mesh: Mesh | None,
+) -> PyTree[Array]:
+    """`function(shared, rows)`, with each device taking its part of the leading axis.
+
+    Call it under jit. Every process ends up with the whole result.
+    """
+    if mesh is None:
+        return function(shared, rows)
+    # One automatic axis, whatever the user's mesh, keeps shardings out of array types.
+    mesh = Mesh(mesh.devices.reshape(-1), ("paths",))
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    result = jax.shard_map(
+        lambda arrays, rows: function(eqx.combine(arrays, static), rows),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec("paths")),
+        out_specs=PartitionSpec("paths"),
+        check_vma=False,
+    )(arrays, rows)
+    return jax.lax.with_sharding_constraint(
+        result, NamedSharding(mesh, PartitionSpec())
+    )

@@ -1,0 +1,140 @@
+"""The forms that a user's diffusion takes, and the Itô-Stratonovich correction."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._checks import describe_shapes
+from .._numerics import add, combine, like
+from .._tracing import depends_on, is_coordinatewise
+
+Y = PyTree[Array]
+Field = Callable[[Any, Y, PyTree], PyTree]
+Noise = Literal["additive", "scalar", "diagonal", "commutative", "general"]
+
+# Up to this many columns, a sum of products fuses with the step and beats a dot product.
+_UNROLLED_COLUMNS = 8
+
+
+class Diffusion(eqx.Module):
+    """A user's diffusion, in a form that `diffrax.ControlTerm` reads as intended."""
+
+    field: Field
+    form: Literal["diagonal", "matrix", "operator"] = eqx.field(static=True)
+    noise_shape: PyTree[jax.ShapeDtypeStruct] = eqx.field(static=True)
+
+    def __init__(self, field: Field, t: Array, y: Y, args: PyTree):
+        self.field = field
+        value = eqx.filter_eval_shape(lambda: _arrays(field(t, y, args), y))
+        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), y)
+        if isinstance(value, lx.AbstractLinearOperator):
+            self.form, self.noise_shape = "operator", value.in_structure()
+            value = value.out_structure()
+            if describe_shapes(value) == describe_shapes(y):
+                return
+        elif jax.tree.structure(value) == jax.tree.structure(y):
+            pairs = list(zip(jax.tree.leaves(value), jax.tree.leaves(y), strict=True))
+            if all(g.shape in (x.shape, ()) for g, x in pairs):
+                self.form, self.noise_shape = "diagonal", state
+                return
+            columns = pairs[0][0].shape[-1:]
+            if all(g.shape == x.shape + columns for g, x in pairs):
+                self.form = "matrix"
+                self.noise_shape = jax.ShapeDtypeStruct(columns, pairs[0][1].dtype)
+                return
+        raise ValueError(
+            f"diffusion must return y0's shape {describe_shapes(y)} for diagonal noise, "
+            "or that with a last axis for the Brownian motions, but returned "
+            f"{describe_shapes(value)}."
+        )
+
+    def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Any:
+        value = _arrays(self.field(t, y, args), y)
+        if self.form != "diagonal":
+            return value
+        value = jax.tree.map(lambda g, x: jnp.broadcast_to(g, x.shape), value, y)
+        if isinstance(value, jax.Array) and value.ndim == 0:
+            return value
+        return lx.DiagonalLinearOperator(value)
+
+    def times(self, t: ArrayLike, y: Y, args: PyTree, w: PyTree[Array]) -> Y:
+        return _product(self(t, y, args), w)
+
+    def as_matrix(self, t: ArrayLike, y: Y, args: PyTree) -> PyTree:
+        """The dense form, for Diffrax's Milstein solvers."""
+        return jax.jacfwd(lambda w: self.times(t, y, args, w))(self._filled(0))
+
+    def _filled(self, value: int) -> PyTree[Array]:
+        return jax.tree.map(
+            lambda x: jnp.full(x.shape, value, x.dtype), self.noise_shape
+        )
+
+    def structure(self, t: Array, y: Y, args: PyTree) -> Noise:
+        """The narrowest class of noise that tracing can prove."""
+        total = lambda x: self.times(t, x, args, self._filled(1))
+        if not depends_on(total, y):
+            return "additive"
+        if sum(x.size for x in jax.tree.leaves(self.noise_shape)) == 1:
+            return "scalar"
+        value = eqx.filter_eval_shape(self, t, y, args)
+        if isinstance(value, lx.DiagonalLinearOperator) and is_coordinatewise(
+            lambda x: self(t, x, args).diagonal, y
+        ):
+            return "diagonal"
+        return "general"
+
+    def self_derivative(self, noise: Noise, t: ArrayLike, y: Y, args: PyTree) -> Y:
+        """Σ_j g_j′ g_j, which is twice the Itô drift minus the Stratonovich drift."""
+
+        def along(w: PyTree[Array]) -> Y:
+            column = lambda x: self.times(t, x, args, w)
+            return jax.jvp(column, (y,), (column(y),))[1]
+
+        if noise in ("scalar", "diagonal"):
+            return along(self._filled(1))
+        zeros, unravel = jax.flatten_util.ravel_pytree(self._filled(0))
+        unit = lambda j: unravel((jnp.arange(zeros.size) == j).astype(zeros.dtype))
+        if zeros.size <= _UNROLLED_COLUMNS:
+            return add(*(along(unit(j)) for j in range(zeros.size)))
+        # One column at a time, so that memory stays that of a single evaluation.
+        accumulate = lambda j, total: add(total, along(unit(j)))
+        return jax.lax.fori_loop(0, zeros.size, accumulate, combine((0, y)))
+
+
+class NoiseTerm(diffrax.ControlTerm):
+    """A `ControlTerm` whose small products stay elementwise."""
+
+    def prod(self, vf: Any, control: PyTree[Array]) -> Y:
+        return _product(vf, control)
+
+
+def _product(value: Any, w: PyTree[Array]) -> Y:
+    if isinstance(value, lx.AbstractLinearOperator):
+        return value.mv(w)
+
+    def leaf(g: Array) -> Array:
+        if w.ndim == 1 and 0 < w.size <= _UNROLLED_COLUMNS:
+            return add(*(g[..., j] * w[j] for j in range(w.size)))
+        return jnp.tensordot(g, w, axes=w.ndim)
+
+    return jax.tree.map(leaf, value)
+
+
+def _arrays(value: Any, y: Y) -> Any:
+    """What a field returned, as arrays in the state's dtype."""
+    if isinstance(value, lx.AbstractLinearOperator):
+        return value
+    return as_arrays(value, y)
+
+
+def as_arrays(value: Any, y: Y) -> PyTree[Array]:
+    if isinstance(y, jax.Array) and isinstance(value, list | tuple):
+        value = jnp.asarray(value)
+    return jax.tree.map(lambda x: like(x, jax.tree.leaves(y)[0]), value)

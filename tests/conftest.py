@@ -1,0 +1,32 @@
+"""Tests run under strict promotion, in float32 unless they ask for float64."""
+
+import os
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _precision(request):
+    with jax.enable_x64(request.node.get_closest_marker("float64") is not None):
+        yield
+
+
+@pytest.fixture(
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.float64)]
+)
+def dtype(request):
+    """Runs a test in both precisions."""
+    return request.param
