@@ -1,0 +1,90 @@
+"""Whether the columns of a diffusion commute: g_i′ g_j = g_j′ g_i."""
+
+from collections.abc import Callable, Iterator
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from .._checks import describe_shapes
+from .._numerics import add, like
+from .._tracing import depends_on, is_coordinatewise
+from ._base import Step, Y
+from ._brackets import NOT_DIFFERENTIABLE, derivative, noise_field, size
+from ._guarded import AbstractGuardedSolver, Fault, disagree
+
+# How far each probe is from y0, as a share of each coordinate. None changes a sign.
+_REACH = (0, 0.01, 0.1, 0.3, 0.6, 0.9, 0.9, 0.9)
+
+
+class AbstractCommutativeSolver(
+    AbstractGuardedSolver, diffrax.AbstractStratonovichSolver
+):
+    """A solver that has its order only if the noise commutes."""
+
+    def faults(self, step: Step, y: Y) -> Iterator[Fault]:
+        yield from super().faults(step, y)
+        W = step.increment.W
+        if size(W) <= 1 or is_additive(step, y) or _is_decoupled(step, y):
+            return
+        noise = lambda c, x, w: step.diffusion(like(c, step.t0), x)(w)
+        for broken in fails_to_commute(noise, y, W):
+            yield broken, not_commuting(type(self).__name__)
+
+
+def not_commuting(solver: str) -> str:
+    return (
+        f"{solver} needs commutative noise, but g_i′ g_j ≠ g_j′ g_i near y0; use "
+        "diffrax_sig.StrangLogODE or diffrax_sig.SPaRK, and do not declare "
+        "commutative=True."
+    )
+
+
+def is_additive(step: Step, y: Y) -> bool:
+    return not depends_on(noise_field(step, 0, step.increment.W), y)
+
+
+def is_separable(step: Step, y: Y) -> bool:
+    """Whether each coordinate provably solves an SDE of its own, with its own noise."""
+    return _is_decoupled(step, y) and is_coordinatewise(lambda x: step.drift(0, x), y)
+
+
+def _is_decoupled(step: Step, y: Y) -> bool:
+    W = step.increment.W
+    if describe_shapes(W) != describe_shapes(y):
+        return False
+    # With the state standing in for the noise, one trace follows both.
+    noise = lambda x: step.diffusion(0, x)(jax.tree.map(like, x, W))
+    return is_coordinatewise(noise, y)
+
+
+def fails_to_commute(
+    noise: Callable[[Array, Y, PyTree[Array]], Y], y: Y, shape: PyTree
+) -> list[Bool[Array, ""]]:
+    """[Whether (g u)′(g v) ≠ (g v)′(g u)] for some fixed u, v at points around y.
+
+    `noise(c, y, w)` is g w at the fraction c of some interval, and `shape` is that of
+    w. The list is empty if g cannot be differentiated. Passing is no proof.
+    """
+    rng = np.random.default_rng(0)
+
+    def draws(tree: PyTree) -> PyTree[Array]:
+        draw = lambda x: rng.uniform(-1, 1, (len(_REACH), *x.shape)).astype(x.dtype)
+        return jax.tree.map(draw, tree)
+
+    def probe(c: Array, reach: Array, shift: Y, u: PyTree, v: PyTree) -> tuple[Y, ...]:
+        move = lambda x, z: like(reach, x) * z * jnp.where(x == 0, 1, x)
+        x = add(y, jax.tree.map(move, y, shift))
+        gu, gv = (lambda x: noise(c, x, u)), (lambda x: noise(c, x, v))
+        gv_x, one_way = derivative(gv, x, gu(x))
+        scrambled = jax.tree.map(lambda g, z: g * like(z, g), gv_x, shift)
+        return one_way, derivative(gu, x, gv_x)[1], derivative(gu, x, scrambled)[1]
+
+    times = np.linspace(0, 1, len(_REACH), dtype=np.float32)
+    inputs = times, np.float32(_REACH), draws(y), draws(shape), draws(shape)
+    try:
+        return [disagree(*jax.vmap(probe)(*inputs))]
+    except NOT_DIFFERENTIABLE:
+        return []
