@@ -8,13 +8,14 @@ from ..solvers._base import AbstractSignatureSolver, Step, Y
 
 
 class AbstractIncrementSolver(AbstractSignatureSolver):
-    """A first order method that reads W alone."""
+    """A first order method that reads W alone, unless a subclass asks for more."""
 
     levy_area: ClassVar = diffrax.BrownianIncrement
     minimal_levy_area: ClassVar = diffrax.AbstractBrownianIncrement
 
     def check(self, step: Step, y: Y) -> None:
-        """Every Brownian path has W."""
+        if self.minimal_levy_area is not diffrax.AbstractBrownianIncrement:
+            super().check(step, y)
 
     def order(self, terms: Any) -> int:
         return 1

@@ -1,0 +1,57 @@
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._checks import as_positive
+from ..baselines._fitzhugh_nagumo import State, cubic_flow, drift, linear_flow
+from ..simulation import SDE
+
+
+def fitzhugh_nagumo(
+    *,
+    epsilon: ArrayLike = 1.0,
+    gamma: ArrayLike = 1.0,
+    beta: ArrayLike = 1.0,
+    sigma: ArrayLike | tuple[ArrayLike, ArrayLike] = 1.0,
+    y0: ArrayLike | tuple[ArrayLike, ArrayLike] = (0.0, 0.0),
+    t1: float = 5.0,
+) -> SDE:
+    """The stochastic FitzHugh-Nagumo neuron, with state y = (v, u), on [0, t1].
+
+        dv = (v − v³ − u)/ε dt + σ1 dW1
+        du = (γ v − u + β) dt + σ2 dW2
+
+    `sigma` is one number or (σ1, σ2). The method that suits it best is
+    `HighOrderSplitting(drift_flow=fitzhugh_nagumo_drift_flow)`. The defaults are those
+    of Foster, section 5.3.3.
+    """
+    if np.shape(y0) != (2,) or np.shape(sigma) not in ((), (2,)):
+        raise ValueError(
+            "y0 must be a pair (v, u), and sigma a number or a pair, but got shapes "
+            f"{np.shape(y0)} and {np.shape(sigma)}."
+        )
+    args = {
+        "epsilon": as_positive("epsilon", epsilon),
+        "gamma": gamma,
+        "beta": beta,
+        "sigma": jnp.asarray(sigma),
+    }
+    return SDE(_drift, _diffusion, jnp.asarray(y0), 0.0, t1, args=args)
+
+
+def fitzhugh_nagumo_drift_flow(
+    t: Array, dt: Array, y: State, args: dict[str, Array]
+) -> State:
+    """A `drift_flow` for `fitzhugh_nagumo`, of order 2 and stable for any dt > 0.
+
+    It is the Strang splitting of the exact flows of the drift's cubic and linear parts.
+    """
+    return cubic_flow(dt / 2, linear_flow(dt, cubic_flow(dt / 2, y, args), args), args)
+
+
+def _drift(t: Array, y: State, args: dict[str, Array]) -> State:
+    return drift(y, args)
+
+
+def _diffusion(t: Array, y: State, args: dict[str, Array]) -> Array:
+    return args["sigma"]
