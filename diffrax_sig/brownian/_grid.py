@@ -12,18 +12,25 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from .._checks import is_traced, require
 from .._numerics import like, safe_divide, select
 from ..signature._chen import join, join_pieces
-from ..signature._increments import Increment, Piece, SwingLevyArea, pieces_of
+from ..signature._increments import (
+    Increment,
+    Piece,
+    SwingLevyArea,
+    increment_of,
+    pieces_of,
+)
+from ..signature._samplers import AbstractAreaSampler
 from ..signature._split import cut, halve, swing_of_halves
 from ._cell import CellNoise
-from ._nodes import Nodes
 from ._layout import as_shape
+from ._nodes import Nodes
 from ._path import AbstractCountedPath, as_times, check_interval, rounding_error
 from ._stream import Stream
 
 _OFF_GRID = (
-    "BrownianGrid was asked for a time that is not on its grid. Give it the solve's own "
-    "t0, t1 and dt0 (or a dt that divides every step), or use diffrax_sig.BrownianTree, "
-    "which answers any time."
+    "BrownianGrid was asked for a time that is not on its grid. Give it the solve's "
+    "own t0, t1 and dt0 (or a dt that divides every step), or use "
+    "diffrax_sig.BrownianTree, which answers any time."
 )
 
 
@@ -43,7 +50,10 @@ class BrownianGrid(AbstractCountedPath):
         dt: The step. It may be negative if t1 < t0.
         shape: A tuple of integers, or a pytree of `jax.ShapeDtypeStruct`.
         key: A JAX key of any type, or an integer seed.
-        levy_area: One of Diffrax's three increment classes, or `SwingLevyArea`.
+        levy_area: One of Diffrax's three increment classes, `SwingLevyArea`, or
+            `SpaceSpaceLevyArea` for up to 512 coordinates.
+        area: The sampler of each cell's A, by default `signature.PolynomialArea()`. A
+            sampled area has nearly the true law, but is not the area of a finer grid.
     """
 
     t0: Float[Array, ""]
@@ -60,6 +70,8 @@ class BrownianGrid(AbstractCountedPath):
         shape: tuple[int, ...] | PyTree[jax.ShapeDtypeStruct],
         key: PRNGKeyArray | int | Stream,
         levy_area: type[Increment] = diffrax.SpaceTimeTimeLevyArea,
+        *,
+        area: AbstractAreaSampler | None = None,
     ):
         start, end, step = as_times(t0=t0, t1=t1, dt=dt)
         start, end = check_interval(start, end)
@@ -68,7 +80,7 @@ class BrownianGrid(AbstractCountedPath):
         xp: Any = jnp if is_traced(start) else np
         self.t0, self.t1 = xp.minimum(start, end), xp.maximum(start, end)
         self.nodes = Nodes.of(self.t0, self.t1, abs(step))
-        self.noise = CellNoise(as_shape(shape), levy_area)
+        self.noise = CellNoise(as_shape(shape), levy_area, area)
         self.stream = Stream.from_key(key)
 
     @property
@@ -88,17 +100,19 @@ class BrownianGrid(AbstractCountedPath):
         last, last_ok = self.nodes.locate(like(end, self.t0) - self.t0, slack)
         first, last = eqx.error_if((first, last), ~(first_ok & last_ok), _OFF_GRID)
         if self.levy_area is SwingLevyArea:
-            return jax.lax.cond(
+            product = jax.lax.cond(
                 last == first + 1,
                 lambda: self._cell(first),
                 lambda: self._product_with_swing(first, last),
             )
-        extend = lambda cell, total: join(total, self._cell(cell))
-        return jax.lax.fori_loop(first, last, extend, self._empty())
+        else:
+            extend = lambda cell, total: join(total, self._cell(cell))
+            product = jax.lax.fori_loop(first, last, extend, self._empty())
+        return self.noise.export(product)
 
     def _cell(self, cell: Array) -> Any:
         length = self.nodes.length(cell, cell + 1)
-        return self.noise.draw(self.stream, self.nodes.counter(cell), length)
+        return self.noise.draw_working(self.stream, self.nodes.counter(cell), length)
 
     def _empty(self) -> Increment:
         return jax.tree.map(
@@ -125,7 +139,8 @@ class BrownianGrid(AbstractCountedPath):
             jnp.where(last > first, swing_of_halves(half, whole), 0)
             for half, whole in zip(first_half, total, strict=True)
         ]
-        return self.noise.export(total, swings)
+        swing = jax.tree.structure(self.shape).unflatten(swings)
+        return increment_of(total, self.shape, swing=swing)
 
     def _start_of_cell(self, cell: Array, length: Array) -> list[Piece]:
         """The first `length` of a cell, drawn so that the cell keeps its own swing."""
