@@ -1,0 +1,63 @@
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._numerics import like
+from ..brownian._stream import Stream
+from ..solvers._langevin import (
+    AbstractLangevinSolver,
+    Advanced,
+    LangevinStep,
+    Leaves,
+    each,
+)
+from ..solvers._langevin_flow import Flow
+
+
+class RandomizedMidpoint(AbstractLangevinSolver):
+    """Strong order 1.5 for underdamped Langevin dynamics, from two gradients a step.
+
+    With c uniform on (0, 1), and U the motion without the force,
+
+        X        = the position after an exponential Euler step of length ch
+        (x', v') = U over h from (x, v), with a kick of −h u ∇f(X) at time ch
+
+    The noise is treated as in `UBU`. Source: Shen and Lee, "The randomized midpoint
+    method for log-concave sampling"; Foster, section 5.1.
+
+    Args:
+        key: Draws each step's c. Paths that share a solver share these instants.
+    """
+
+    stream: Stream
+
+    def __init__(self, key: PRNGKeyArray | int = 0):
+        # A child, so that the key of the Brownian path may be used here too.
+        self.stream = Stream.from_key(key).child(jnp.uint32(2**32 - 1))
+
+    def first_memory(self, step: LangevinStep, x: Leaves) -> Array:
+        return jnp.uint32(0)
+
+    def advance(
+        self, step: LangevinStep, x: Leaves, v: Leaves, memory: Array
+    ) -> Advanced:
+        c = self.stream.words(memory, 0)[0].astype(jnp.float32) * 2.0**-32
+
+        def predict(flow: Flow, x: Array, v: Array, a: Array) -> Array:
+            return x + (flow.free(v, like(c, x))[0] + flow.push(a, like(c, x))[0])
+
+        def finish(flow: Flow, x: Array, v: Array, a: Array) -> tuple[Array, Array]:
+            (shift, v), (dx, dv) = flow.free(v), flow.kick(a, 1 - like(c, x))
+            return x + (shift + dx), v + dv
+
+        flows = step.flows()
+        inside = each(predict, flows, x, v, step.acceleration(x))
+        x, v = zip(*each(finish, flows, x, v, step.acceleration(inside)), strict=True)
+        return Advanced(x, v, memory + 1)
+
+    def order(self, terms: Any) -> int:
+        return 1
+
+    def strong_order(self, terms: Any) -> float:
+        return 1.5
