@@ -1,0 +1,144 @@
+"""Heston's stochastic volatility model, its exact flows and its call price."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import scipy.integrate
+import scipy.special
+from jaxtyping import Array, ArrayLike
+
+from .._checks import as_float, as_positive, as_scalar, describe, is_traced, require
+from .._numerics import safe_sqrt
+from ..simulation import SDE
+from ..solvers._strang_log_ode import StrangLogODE
+
+Parameters = dict[str, Array]
+
+
+class HestonState(NamedTuple):
+    log_price: Any
+    variance: Any
+
+    @property
+    def price(self) -> Array:
+        return jnp.exp(self.log_price)
+
+
+class _Heston(SDE):
+    def default_solver(self, *, adaptive: bool) -> diffrax.AbstractSolver:
+        if adaptive:
+            return super().default_solver(adaptive=True)
+        return StrangLogODE(drift_flow=heston_drift_flow, noise_flow=heston_noise_flow)
+
+
+def heston(
+    *,
+    r: ArrayLike = 0.1,
+    kappa: ArrayLike = 2.0,
+    theta: ArrayLike = 0.1,
+    sigma: ArrayLike = 0.5,
+    rho: ArrayLike = 0.0,
+    s0: ArrayLike = 20.0,
+    v0: ArrayLike = 0.4,
+    t1: float = 1.0,
+) -> SDE:
+    """Heston's model of a price S with variance V, on [0, t1].
+
+        dS = r S dt + √V S (√(1 − ρ²) dW_0 + ρ dW_1)
+        dV = κ (θ − V) dt + σ √V dW_1
+
+    The state has the fields `log_price` and `variance`, and the property `price`. With
+    fixed steps, `solver=None` is `StrangLogODE` with the exact flows. It keeps V ≥ 0 if
+    σ² ≤ 4κθ, which is weaker than Feller's σ² ≤ 2κθ. Beyond that V may dip below zero,
+    where √V is read as 0; the solution stays finite and converges, at a lower order.
+
+    The defaults are those of Foster, section 5.2.2.
+    """
+    r = require(r, abs(as_scalar("r", r)) < np.inf, "r must be finite", r=r)
+    holds = abs(as_scalar("rho", rho)) <= 1
+    rho = require(rho, holds, "rho must lie in [-1, 1]", rho=rho)
+    positive = {"kappa": kappa, "theta": theta, "sigma": sigma, "s0": s0, "v0": v0}
+    values = {name: as_positive(name, x) for name, x in positive.items()}
+    with_floats = {**values, "r": r, "rho": rho}
+    args = {name: jnp.asarray(x) * 1.0 for name, x in with_floats.items()}
+    y0 = HestonState(jnp.log(args.pop("s0")), args.pop("v0"))
+    return _Heston(_drift, _diffusion, y0, 0.0, as_positive("t1", t1), args=args)
+
+
+def _drift(t: Array, y: HestonState, args: Parameters) -> HestonState:
+    reversion = args["kappa"] * (args["theta"] - y.variance)
+    return HestonState(args["r"] - y.variance / 2, reversion)
+
+
+def _diffusion(t: Array, y: HestonState, args: Parameters) -> HestonState:
+    root, rho = safe_sqrt(y.variance), args["rho"]
+    return HestonState(
+        jnp.stack([safe_sqrt(1 - rho * rho) * root, rho * root]),
+        jnp.stack([jnp.zeros_like(root), args["sigma"] * root]),
+    )
+
+
+def heston_drift_flow(
+    t: Array, dt: Array, y: HestonState, args: Parameters
+) -> HestonState:
+    """The `drift_flow` of `heston`: V relaxes to ξ = θ − σ²/(4κ) at the rate κ."""
+    kappa, sigma = args["kappa"], args["sigma"]
+    level = args["theta"] - sigma * sigma / (4 * kappa)
+    growth = args["r"] - level / 2 - args["rho"] * sigma / 4
+    decay, gap = jnp.expm1(-kappa * dt), y.variance - level
+    return HestonState(
+        y.log_price + growth * dt + gap * (decay / (2 * kappa)),
+        y.variance + gap * decay,
+    )
+
+
+def heston_noise_flow(
+    t: Array, increment: Any, y: HestonState, args: Parameters
+) -> HestonState:
+    """The `noise_flow` of `heston` for `StrangLogODE`: √V moves by σ W_1/2."""
+    sigma, rho = args["sigma"], args["rho"]
+    W, own = increment.W, safe_sqrt(1 - rho * rho)
+    mean_root = safe_sqrt(y.variance) + sigma / 4 * W[1]
+    from_area = own * sigma / 2 * increment.A[0, 1]
+    # A negative V is carried along and not clipped, so its mean stays exact.
+    return HestonState(
+        y.log_price + mean_root * (own * W[0] + rho * W[1]) - from_area,
+        y.variance + mean_root * sigma * W[1],
+    )
+
+
+def heston_call_price(sde: SDE, strike: float) -> float:
+    """E[exp(−r t1) max(S − strike, 0)] for a `heston` model, by Lewis's integral.
+
+    It runs in SciPy, in float64, and cannot be traced.
+    """
+    if not isinstance(sde, _Heston) or is_traced(sde):
+        raise TypeError(
+            "heston_call_price needs the result of models.heston with concrete "
+            f"parameters, but got {describe(sde)}."
+        )
+    strike = as_positive("strike", as_float("strike", strike))
+    r, kappa, theta, sigma, rho = (
+        float(sde.args[name]) for name in ("r", "kappa", "theta", "sigma", "rho")
+    )
+    log_price, v0, T = float(sde.y0.log_price), float(sde.y0.variance), sde.t1
+    moneyness = log_price - np.log(strike) + r * T
+
+    def integrand(u: float) -> float:
+        # This form of the characteristic function never crosses the logarithm's cut.
+        b, square = kappa - rho * sigma * (0.5 + 1j * u), u * u + 0.25
+        d = np.sqrt(b * b + sigma**2 * square)
+        root, decay = -square / (b + d), np.exp(-d * T)
+        g = sigma**2 * root / (b + d)
+        log_ratio = scipy.special.log1p(g * (1 - decay) / (1 - g))
+        exponent = kappa * theta * (root * T - 2 * log_ratio / sigma**2)
+        exponent += v0 * root * (1 - decay) / (1 - g * decay)
+        return np.exp(1j * u * moneyness + exponent).real / square
+
+    integral, _ = scipy.integrate.quad(
+        integrand, 0, np.inf, epsabs=1e-12, epsrel=1e-12, limit=2000
+    )
+    scale = np.sqrt(strike * np.exp(log_price - r * T)) / np.pi
+    return float(np.exp(log_price) - scale * integral)

@@ -1,0 +1,114 @@
+"""Giles's algorithm: which levels to use, and how many samples on each."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from ._levels import NotFinite, Sampler, Tally
+
+# The share of the mean squared error that is left to the bias.
+_BIAS_SHARE = 1 / 4
+LEAST_LEVELS = 3
+_MOST_BASE_STEPS = 1024
+# A level grows by at most this factor before its variance is estimated again.
+_MOST_GROWTH = 32
+
+
+def decay_rate(sizes: np.ndarray, usable: np.ndarray, default: float) -> np.ndarray:
+    """For each column, minus the slope of log2 size over its usable rows, if two."""
+    usable = usable & (sizes > 0)
+    rows = np.where(usable, np.arange(len(sizes))[:, None], 0)
+    count = usable.sum(axis=0)
+    centred = usable * (rows - rows.sum(axis=0) / np.maximum(count, 1))
+    slope = np.sum(centred * np.log2(np.where(usable, sizes, 1)), axis=0)
+    return np.where(
+        count > 1, -slope / np.maximum((centred**2).sum(axis=0), 0.5), default
+    )
+
+
+def remaining_bias(tallies: list[Tally]) -> np.ndarray:
+    """The sum of the corrections beyond the last level, if they fall geometrically.
+
+    The rate is fitted to those of the last four that stand out from their noise. The
+    last but one also votes, in case the last is small by chance.
+    """
+    recent = tallies[1:][-4:]
+    means = np.abs([x.samples.mean for x in recent])
+    noise = np.sqrt([x.samples.variance / x.count for x in recent])
+    ratio = 2 ** np.clip(decay_rate(means, means > 3 * noise, 1), 0.5, 2)
+    return np.maximum(means[-1], means[-2] / ratio) / (ratio - 1)
+
+
+@dataclasses.dataclass
+class Giles:
+    """`values` counts the leading outputs whose error is controlled."""
+
+    sampler: Sampler
+    rmse: float
+    values: int
+    min_samples: int
+    max_levels: int
+
+    def run(self, base_steps: int | None) -> list[Tally]:
+        if base_steps is not None:
+            return self._refine(self._first_levels(base_steps))
+        steps = 1
+        while True:
+            last = steps >= _MOST_BASE_STEPS
+            try:
+                tallies = self._first_levels(steps)
+                if last or self._base_pays(*tallies):
+                    return self._refine(tallies)
+            except NotFinite:  # Long steps may just be unstable.
+                if last:
+                    raise
+            steps *= 2
+
+    def converged(self, tallies: list[Tally]) -> bool:
+        bias = remaining_bias(tallies)[: self.values]
+        return bool(np.all(bias <= math.sqrt(_BIAS_SHARE) * self.rmse))
+
+    def _pilot(self, steps: int, *, coupled: bool) -> Tally:
+        tally = self.sampler.tally(steps, coupled=coupled)
+        self.sampler.expect([tally], np.array([self.min_samples]))
+        self.sampler.extend(tally, self.min_samples)
+        return tally
+
+    def _first_levels(self, steps: int) -> list[Tally]:
+        return [self._pilot(steps, coupled=False), self._pilot(2 * steps, coupled=True)]
+
+    def _base_pays(self, base: Tally, above: Tally) -> bool:
+        """Whether these two levels cost less than starting with the second's steps."""
+        effort = lambda x, cost: math.sqrt(x.variance[: self.values].max() * cost)
+        finer = self.sampler.tally(above.steps, coupled=False)
+        both = effort(base.samples, base.cost) + effort(above.samples, above.cost)
+        return both <= effort(above.payoffs, finer.cost)
+
+    def _refine(self, tallies: list[Tally]) -> list[Tally]:
+        while True:
+            tallies.append(self._pilot(2 * tallies[-1].steps, coupled=True))
+            self._reduce_variance(tallies)
+            if self.converged(tallies) or len(tallies) == self.max_levels:
+                return tallies
+
+    def _reduce_variance(self, tallies: list[Tally]) -> None:
+        """Sample until the variance is met, with counts in proportion to √(V/cost)."""
+        costs = np.array([[x.cost] for x in tallies], float)
+        while True:
+            with np.errstate(over="ignore"):
+                spreads = np.sqrt([x.samples.variance[: self.values] for x in tallies])
+                spreads = spreads / self.rmse
+                # A rare event may not have occurred yet on a level with few samples.
+                for level in range(2, len(tallies)):
+                    spreads[level] = np.maximum(spreads[level], spreads[level - 1] / 4)
+                scale = np.sum(spreads * np.sqrt(costs), axis=0) / (1 - _BIAS_SHARE)
+                wanted = np.max(spreads / np.sqrt(costs) * scale, axis=1)
+            if all(x.count >= n for x, n in zip(tallies, wanted, strict=True)):
+                return
+            self.sampler.expect(tallies, wanted)
+            for tally, count in zip(tallies, wanted, strict=True):
+                if tally.count < count:
+                    # The margin saves rounds that would each add a batch or two.
+                    limit = _MOST_GROWTH * tally.count
+                    self.sampler.extend(tally, min(1.005 * count, limit))
