@@ -1,21 +1,56 @@
 """Fast, high order SDE simulation for Diffrax."""
 
-from . import models, signature
-from .brownian import BrownianGrid
+from . import baselines, models, signature
+from .brownian import BrownianGrid, BrownianTree
+from .control import NoSkipController, NoSkipPIController, PrevisibleController
 from .signature import SpaceSpaceLevyArea, SwingLevyArea
-from .simulation import SDE, convergence, device_mesh, simulate
-from .solvers import ShiftedEuler, ShiftedRalston, SPaRK
+from .simulation import (
+    SDE,
+    LangevinSDE,
+    ThermostatSDE,
+    convergence,
+    device_mesh,
+    mlmc,
+    simulate,
+)
+from .solvers import (
+    SORT,
+    UBU,
+    HighOrderSplitting,
+    HighOrderStrang,
+    LogODE,
+    ShiftedEuler,
+    ShiftedRalston,
+    SPaRK,
+    StrangLogODE,
+    Thermostat,
+)
 
 __all__ = [
+    "SDE",
+    "SORT",
+    "UBU",
     "BrownianGrid",
+    "BrownianTree",
+    "HighOrderSplitting",
+    "HighOrderStrang",
+    "LangevinSDE",
+    "LogODE",
+    "NoSkipController",
+    "NoSkipPIController",
+    "PrevisibleController",
     "SPaRK",
     "ShiftedEuler",
     "ShiftedRalston",
     "SpaceSpaceLevyArea",
+    "StrangLogODE",
     "SwingLevyArea",
-    "SDE",
+    "Thermostat",
+    "ThermostatSDE",
+    "baselines",
     "convergence",
     "device_mesh",
+    "mlmc",
     "models",
     "signature",
     "simulate",

@@ -29,20 +29,25 @@ def depends_on(function: Callable[[Any], PyTree], x: PyTree) -> bool:
 # it depends on, or with one of these.
 _NONE, _MANY = -1, -2
 
-_ELEMENTWISE = frozenset(
-    "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp "
-    "convert_element_type copy copy_p cos cosh div eq erf erf_inv erfc exp exp2 expm1 "
-    "floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne "
-    "neg not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient "
-    "sub tan tanh".split()
-)
-_REARRANGING = frozenset(
-    "broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose "
-    "unstack".split()
-)
-_CALLS = frozenset(
-    "checkpoint closed_call custom_jvp_call custom_vjp_call jit pjit remat remat2".split()
-)
+# fmt: off
+_ELEMENTWISE = {
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2",
+    "atanh", "cbrt", "ceil", "clamp", "convert_element_type", "copy", "copy_p", "cos",
+    "cosh", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor",
+    "ge", "gt", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "logistic",
+    "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt",
+    "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan",
+    "tanh",
+}
+_REARRANGING = {
+    "broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "split", "squeeze",
+    "stack", "transpose", "unstack",
+}
+_CALLS = {
+    "checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "jit", "pjit",
+    "remat", "remat2",
+}
+# fmt: on
 
 
 def is_coordinatewise(function: Callable[[Any], PyTree], x: PyTree) -> bool:

@@ -1,5 +1,6 @@
 """Brownian paths for Diffrax."""
 
 from ._grid import BrownianGrid
+from ._tree import BrownianTree
 
-__all__ = ["BrownianGrid"]
+__all__ = ["BrownianGrid", "BrownianTree"]

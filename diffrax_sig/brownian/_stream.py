@@ -104,8 +104,21 @@ class Stream(NamedTuple):
         They are made in float32 and cast, so a key gives one path in every precision.
         They stay separate arrays because a short axis defeats vectorisation.
         """
+        words = self.word_arrays(index, count, shape, slot=slot, offset=offset)
+        return [to_normal(word).astype(dtype) for word in words]
+
+    def word_arrays(
+        self,
+        index: ArrayLike,
+        count: int,
+        shape: tuple[int, ...],
+        *,
+        slot: int = 0,
+        offset: int = 0,
+    ) -> list[Word]:
+        """The bits behind `normals`."""
         slots = range(slot, slot + (count + 1) // 2)
         if slots.stop > _CHILD_SLOT:
             raise ValueError(f"{count} arrays from slot {slot} on exceed the slots.")
         words = [word for s in slots for word in self.words(index, s, shape, offset)]
-        return [to_normal(word).astype(dtype) for word in words[:count]]
+        return words[:count]

@@ -1,5 +1,23 @@
 """The SDEs and target densities of Foster's paper, with its parameters as defaults."""
 
+from ._fitzhugh_nagumo import fitzhugh_nagumo, fitzhugh_nagumo_drift_flow
+from ._funnel import funnel
+from ._heston import heston, heston_call_price, heston_drift_flow, heston_noise_flow
+from ._igbm import igbm
+from ._logistic import logistic_regression
 from ._oscillator import oscillator
+from ._sabr import sabr
 
-__all__ = ["oscillator"]
+__all__ = [
+    "fitzhugh_nagumo",
+    "fitzhugh_nagumo_drift_flow",
+    "funnel",
+    "heston",
+    "heston_call_price",
+    "heston_drift_flow",
+    "heston_noise_flow",
+    "igbm",
+    "logistic_regression",
+    "oscillator",
+    "sabr",
+]

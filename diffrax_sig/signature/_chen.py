@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._numerics import like, safe_divide
@@ -27,7 +28,9 @@ def join_areas(
     A2: Float[Array, "m m"],
     W2: Float[Array, " m"],
 ) -> Float[Array, "m m"]:
-    return A1 + A2 + wedge(W1, W2) / 2
+    # Mirroring one triangle keeps A exactly antisymmetric under fused multiply-adds.
+    upper = jnp.triu(wedge(W1, W2), 1)
+    return A1 + A2 + (upper - upper.T) / 2
 
 
 def join(first: Increment, second: Increment) -> Increment:

@@ -71,6 +71,7 @@ def pieces_of(increment: Increment) -> list[Piece]:
 def increment_of(pieces: Sequence[Piece], template: PyTree, **extra: Any) -> Any:
     """The inverse of `pieces_of`. `extra` may hold `swing` or `A`."""
     structure = jax.tree.structure(template)
+    pieces = [piece._replace(dt=piece.dt.real) for piece in pieces]
     fields = {
         name: structure.unflatten(leaves)
         for name, leaves in zip(Piece._fields, zip(*pieces, strict=True), strict=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from .._checks import as_key, as_scalar, require
-from .._numerics import like, safe_divide, safe_sqrt, sign
+from .._numerics import like, polynomial, safe_divide, safe_sqrt, sign
 from ._increments import Increment, Piece, increment_of, pieces_of
 
 
@@ -91,7 +91,7 @@ def _bridge(r: Array, q: Array, z: Sequence[Array]) -> tuple[Array, Array, Array
     inside = (r > 0) & (q > 0)
     u = jnp.log(jnp.where(inside, safe_divide(r, q), 1))
     frequency = math.sqrt(3 / 4 if len(z) == 2 else 23 / 4)
-    cos, sin = jnp.cos(frequency * u), jnp.sin(frequency * u)
+    cos, sin = _cos_and_sin(frequency * u)
     wave, slope = cos * z[0] + sin * z[1], frequency * (cos * z[1] - sin * z[0])
     d = q - r
     if len(z) == 2:
@@ -101,6 +101,15 @@ def _bridge(r: Array, q: Array, z: Sequence[Array]) -> tuple[Array, Array, Array
     phi, phi2 = math.sqrt(16 / 345) * z[2] + wave, -(frequency**2) * wave
     w = (3.75 * d * d - 5 * r * q) * phi + 4 * d * phi1 + phi2
     return w, 2.5 * d * phi + phi1, phi
+
+
+def _cos_and_sin(angle: Array) -> tuple[Array, Array]:
+    """By Taylor series of the half angle, as XLA's own do not vectorise on a CPU."""
+    x = angle / 2 - math.pi * jnp.round(angle / (2 * math.pi))
+    terms = range(11 if angle.dtype == jnp.float64 else 7)
+    cos = polynomial([(-1) ** k / math.factorial(2 * k) for k in terms], x * x)
+    sin = x * polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in terms], x * x)
+    return (cos - sin) * (cos + sin), 2 * cos * sin
 
 
 def split(

@@ -1,136 +1,132 @@
 """Measuring how fast solvers converge on an SDE."""
 
-import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._checks import as_count, describe, is_traced
-from ..brownian._grid import BrownianGrid
+from .._checks import as_count, is_traced
 from ..brownian._stream import Stream
-from ..brownian._views import Retraced
 from ..signature._increments import flatten
-from ._choice import choose_solver, levy_area_of, name_of
-from ._ensemble import default_batch_size, even_batch_size, map_paths
+from ._choice import choose_solver, name_of
+from ._designs import BySteps, ByTolerance
+from ._outcome import Outcome
+from ._paths import needs_tree
 from ._problem import AbstractSDE, check_sde
 from ._progress import progress_bar
-from ._schedule import check_steps, ordered_ends
-from ._stepper import Stepper
-from ._study import Convergence, SolverConvergence
+from ._study import Convergence, Run, SolverConvergence
 
-Solvers = Mapping[str, diffrax.AbstractSolver] | Sequence[diffrax.AbstractSolver]
+Solver = diffrax.AbstractSolver
+
+# The most values that a study holds for its reference solution.
+_MAX_VALUES = 2**28
 
 
 def convergence(
     sde: AbstractSDE,
-    solvers: Solvers | diffrax.AbstractSolver,
+    solvers: Mapping[str, Solver] | Sequence[Solver] | Solver,
     *,
     key: PRNGKeyArray | int,
     paths: int,
     steps: Sequence[int] | None = None,
+    tolerances: Sequence[float] | None = None,
     observable: Callable[[PyTree[Array]], PyTree[Array]] | None = None,
-    reference: diffrax.AbstractSolver | None = None,
+    reference: Solver | None = None,
     refinement: int = 16,
+    dt_min: float | None = None,
     progress: bool = True,
 ) -> Convergence:
+    """Strong and weak errors at t1, fitted orders and run times, for any solvers.
+
+    Every solve of path i shares one Brownian path with a finer reference solve. Each
+    solver compiles once. Times are of separate solves on this package's noise, for
+    Diffrax's solvers too. In float32, errors level off near 1e-6 of the state.
+
+    Args:
+        sde: The equation.
+        solvers: Solvers, ours or Diffrax's, or a mapping from names to them.
+        key: One JAX key, or an integer seed.
+        paths: How many paths.
+        steps: The numbers of equal steps to try.
+        tolerances: In place of `steps`, values to try as both rtol and atol.
+        observable: A function of the final state whose mean gives the weak error. The
+            default is the state.
+        reference: The reference's solver. None chooses one as `simulate` does.
+        refinement: The reference's steps are this many times shorter than the shortest
+            ones tried, or its tolerance this many times tighter.
+        dt_min: With `tolerances`, as in `simulate`.
+        progress: Show a bar once the study has lasted two seconds.
+    """
     check_sde(sde)
-    named = _named(sde, solvers)
-    reference = choose_solver(sde, reference, adaptive=False)
-    paths, refinement = (
-        as_count("paths", paths, least=2),
-        as_count("refinement", refinement, least=2),
-    )
-    steps = sorted({as_count("steps", n) for n in np.atleast_1d(steps).tolist()})
-    common = math.lcm(*steps)
-    cells = common * math.ceil(refinement * steps[-1] / common)
-    check_steps(sde, cells)
+    if (steps is None) == (tolerances is None):
+        raise ValueError("convergence needs either steps or tolerances, and not both.")
+    if is_traced(sde, key):
+        raise TypeError(
+            "convergence times its solves, so it cannot run under jit or grad."
+        )
+    adaptive = steps is None
+    named = _named(sde, solvers, adaptive)
+    reference = choose_solver(sde, reference, adaptive=adaptive)
+    paths = as_count("paths", paths, least=2, most=_MAX_VALUES // max(sde.size, 1))
+    refinement = as_count("refinement", refinement, least=2)
     stream = Stream.from_key(key)
-    batch = even_batch_size(paths, default_batch_size(sde.size), None)
+    if adaptive:
+        design = ByTolerance(sde, stream, paths, tolerances, refinement, dt_min)
+    else:
+        on_tree = any(map(needs_tree, [reference, *named.values()]))
+        design = BySteps(sde, stream, paths, steps, refinement, on_tree)
 
-    def solve(solver, n, cells):
-        one = _OnGrid(
-            sde, solver, np.asarray(n, np.int32), np.asarray(cells, np.int32), stream
+    exact = design.solve(reference, design.finest)
+    described = f"{name_of(reference)} {design.describe_finest}"
+    if exact.status.any():
+        raise RuntimeError(
+            f"The reference solve, {described}, failed on "
+            f"{np.count_nonzero(exact.status)} of {paths} paths; call simulate with "
+            "these settings to see why."
         )
-        return jax.block_until_ready(
-            map_paths(
-                one,
-                paths,
-                batch_size=batch,
-                work_per_path=2**11,
-                mesh=None,
-                progress=False,
-            )
-        )
-
-    def values(ys):
-        state = np.asarray(jax.vmap(flatten)(ys), np.float64)
-        if observable is None:
-            return state, state
-        return state, np.asarray(
-            jax.vmap(lambda y: flatten(observable(y)))(ys), np.float64
-        )
-
-    exact = values(solve(reference, cells, cells))
+    exact_values = _values(exact, observable)
     results = {}
-    for name, solver in named.items():
-        rows = []
-        for n in steps:
-            got = values(solve(solver, n, cells))
-            start = time.perf_counter()
-            solve(solver, n, n)
-            rows.append(
-                (n, got[0] - exact[0], got[1] - exact[1], time.perf_counter() - start)
-            )
-        results[name] = SolverConvergence.of(rows)
-    return Convergence(results, paths, f"{name_of(reference)} with {cells} steps")
+    with progress_bar(len(named) * len(design.settings), "run", progress) as bar:
+        for name, solver in named.items():
+            runs = []
+            for setting in design.settings:
+                outcome = design.solve(solver, setting)
+                errors = map(np.subtract, _values(outcome, observable), exact_values)
+                start = time.perf_counter()
+                design.solve(solver, setting, coupled=False)
+                seconds = time.perf_counter() - start
+                taken = float(np.mean(np.asarray(outcome.accepted + outcome.rejected)))
+                runs.append(Run(taken, next(errors), next(errors), seconds))
+                bar.update()
+            results[name] = SolverConvergence.of(runs)
+    return Convergence(results, paths, described)
 
 
-def _named(sde: AbstractSDE, solvers: Any) -> dict[str, diffrax.AbstractSolver]:
+def _named(sde: AbstractSDE, solvers: Any, adaptive: bool) -> dict[str, Solver]:
+    check = lambda solver: choose_solver(sde, solver, adaptive=adaptive)
     if isinstance(solvers, Mapping):
-        return {k: choose_solver(sde, v, adaptive=False) for k, v in solvers.items()}
-    solvers = solvers if isinstance(solvers, list | tuple) else [solvers]
-    return {
-        name_of(s): s for s in (choose_solver(sde, s, adaptive=False) for s in solvers)
-    }
+        return {str(name): check(solver) for name, solver in solvers.items()}
+    named = {}
+    for solver in map(
+        check, solvers if isinstance(solvers, list | tuple) else [solvers]
+    ):
+        name = name_of(solver)
+        named[f"{name} #{len(named) + 1}" if name in named else name] = solver
+    return named
 
 
-class _OnGrid(eqx.Module):
-    sde: AbstractSDE
-    solver: diffrax.AbstractSolver
-    steps: Int[Array, ""]
-    cells: Int[Array, ""]
-    stream: Stream
-
-    def __call__(self, index):
-        sde = self.sde
-        low, high = map(jnp.asarray, ordered_ends(sde))
-        dt = (
-            (high - low)
-            / self.cells.astype(low.dtype)
-            * (1 + 2 * float(jnp.finfo(low.dtype).eps))
-        )
-        path = BrownianGrid(
-            low,
-            high,
-            dt,
-            sde.noise_shape,
-            self.stream.child(index),
-            levy_area_of(self.solver),
-        )
-        path = path if sde.direction > 0 else Retraced(path)
-        at = lambda k: (
-            path.t0
-            + (high - low) * (jnp.asarray(k, low.dtype) / self.steps.astype(low.dtype))
-        )
-        stepper = Stepper(sde, self.solver)
-        advance = lambda k, carry: stepper.advance(carry, at(k), at(k + 1), path)
-        return jax.lax.fori_loop(
-            0, self.steps, advance, stepper.start(at(0), at(1), path)
-        ).y
+def _values(
+    outcome: Outcome, observable: Callable | None
+) -> list[Float[np.ndarray, "paths _"]]:
+    """The final states and their observables, NaN where a path failed."""
+    finals = jax.tree.map(lambda ys: ys[:, 0], outcome.ys)
+    failed = np.asarray(outcome.status)[:, None] != 0
+    tables = (
+        jax.vmap(lambda y, f=f: flatten(f(y) if f else y))(finals)
+        for f in (None, observable)
+    )
+    return [np.where(failed, np.nan, np.asarray(table, np.float64)) for table in tables]

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from .._checks import is_traced
 from ._devices import device_count, sharded
+from ._outcome import Outcome
 from ._progress import progress_bar
 
-PathFunction = Callable[[Int[Array, ""]], PyTree[Array]]
+BatchFunction = Callable[[Int[Array, " batch"]], Outcome]
 
 _NUMBERS_PER_BATCH = 4096
 # An eager run returns to Python after about this many updates of one coordinate, to
@@ -38,24 +39,28 @@ def even_batch_size(paths: int, largest: int, mesh: Mesh | None) -> int:
 
 
 def map_paths(
-    function: PathFunction,
+    function: BatchFunction,
     paths: int,
     *,
     batch_size: int,
     work_per_path: int,
-    mesh: Mesh | None,
-    progress: bool,
-) -> PyTree[Array]:
-    """Stack `function(i)` for i < paths. A module as `function` is compiled once."""
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    stop_on_failure: bool = False,
+) -> Outcome:
+    """The outcomes of the first `paths` indices. A module as `function` compiles once.
+
+    With `stop_on_failure`, an eager run may return only the paths up to a failed one.
+    """
     devices = device_count(mesh)
     needed = math.ceil(paths / (batch_size * devices))
     rounds = math.ceil(needed / max(1, _WORK_PER_ROUND // (batch_size * work_per_path)))
 
-    def run(first: int, batches: int) -> PyTree[Array]:
-        bounds = np.int32(first), np.int32(paths - 1)
-        return _run(function, *map(np.asarray, bounds), batches, batch_size, mesh)
+    def run(first: int, batches: int) -> Outcome:
+        bounds = np.asarray([first, paths - 1], np.int32)
+        return _run(function, bounds, batches, batch_size, mesh)
 
-    def all_at_once() -> PyTree[Array]:
+    def all_at_once() -> Outcome:
         return jax.tree.map(lambda x: x[:paths], run(0, needed * devices))
 
     if rounds == 1 or is_traced(function):
@@ -69,6 +74,8 @@ def map_paths(
                 return all_at_once()
             parts.append(jax.tree.map(np.asarray, part))
             bar.update(min(batches * batch_size, paths - first))
+            if stop_on_failure and parts[-1].status.any():
+                break
     whole = jax.tree.map(lambda *xs: np.concatenate(xs)[:paths], *parts)
     parts.clear()
     return jax.tree.map(jnp.asarray, whole)
@@ -76,21 +83,21 @@ def map_paths(
 
 @eqx.filter_jit
 def _run(
-    function: PathFunction,
-    first: Int[Array, ""],
-    last: Int[Array, ""],
+    function: BatchFunction,
+    bounds: Int[Array, " 2"],
     batches: int,
     batch_size: int,
     mesh: Mesh | None,
-) -> PyTree[Array]:
-    def run_batches(function: PathFunction, indices: Array) -> PyTree[Array]:
-        batch = jax.vmap(lambda index: function(index))
+) -> Outcome:
+    def run_batches(function: BatchFunction, indices: Array) -> Outcome:
+        batch = lambda indices: function(indices)
         if len(indices) == 1:
             return jax.tree.map(lambda x: x[None], batch(indices[0]))
         # Rematerialising keeps one batch's intermediate values alive in a gradient.
         return jax.lax.map(jax.checkpoint(batch, prevent_cse=False), indices)
 
     # Spare lanes repeat the last path, so they cannot fail where no real path does.
+    first, last = bounds
     offsets = jnp.arange(batches * batch_size, dtype=jnp.int32)
     indices = (first + jnp.minimum(offsets, last - first)).reshape(batches, batch_size)
     result = sharded(run_batches, function, indices, mesh)

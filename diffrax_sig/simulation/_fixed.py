@@ -1,4 +1,6 @@
-"""One path with fixed steps."""
+"""Paths with fixed steps."""
+
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -15,6 +17,7 @@ from ..signature._chen import reverse
 from ..signature._increments import Increment
 from ._choice import levy_area_of
 from ._outcome import Outcome, Status, status_of
+from ._paths import needs_tree, oriented, tree_for
 from ._problem import AbstractSDE
 from ._schedule import Schedule, make_schedule
 from ._stepper import Carry, Stepper
@@ -24,7 +27,7 @@ _MOST_DRAWN_AHEAD = 2**23
 
 
 class FixedSteps(eqx.Module):
-    """Maps a path's index to its saved states.
+    """Maps a batch of path indices to their saved states.
 
     Attributes:
         stream: Path i takes its noise from child i.
@@ -63,7 +66,10 @@ class FixedSteps(eqx.Module):
             draw_ahead=lanes < _FEW_LANES and lanes * steps <= _MOST_DRAWN_AHEAD,
         )
 
-    def __call__(self, index: Int[Array, ""]) -> Outcome:
+    def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
+        return jax.vmap(lambda index: self._solve(index))(indices)
+
+    def _solve(self, index: Int[Array, ""]) -> Outcome:
         stepper = Stepper(self.sde, self.solver)
         noise = CellNoise(self.sde.noise_shape, levy_area_of(self.solver))
         stream = self.stream.child(index)
@@ -73,9 +79,14 @@ class FixedSteps(eqx.Module):
             increment = noise.draw(stream, counter, t1 - t0)
             return increment if self.sde.direction > 0 else reverse(increment)
 
+        def path_for(t0: Array, t1: Array, counter: Array, drawn: Any = None) -> Any:
+            if needs_tree(self.solver):
+                return oriented(self.sde, tree_for(self.sde, self.solver, None, stream))
+            return OneStep(t0, t1, draw(t0, t1, counter) if drawn is None else drawn)
+
         def step(state: tuple[Carry, PyTree], inputs: tuple) -> tuple:
             (carry, saved), (t0, t1, counter, slot, increment) = state, inputs
-            path = OneStep(t0, t1, increment or draw(t0, t1, counter))
+            path = path_for(t0, t1, counter, increment)
             advance = lambda carry: stepper.advance(carry, t0, t1, path)
             if self.empty_steps:
                 carry = jax.lax.cond(t1 > t0, advance, lambda carry: carry, carry)
@@ -90,7 +101,7 @@ class FixedSteps(eqx.Module):
 
         first = jnp.argmax(ends > starts) if self.empty_steps else 0
         t0, t1 = starts[first], ends[first]
-        carry = stepper.start(t0, t1, OneStep(t0, t1, draw(t0, t1, counters[first])))
+        carry = stepper.start(t0, t1, path_for(t0, t1, counters[first]))
         # The last slot takes the steps after the last save time.
         repeat = lambda y: jnp.broadcast_to(y, (saves.size + 1, *y.shape))
         saved = None if self.only_end else jax.tree.map(repeat, self.sde.y0)

@@ -22,8 +22,8 @@ class Status(enum.IntEnum):
 _CAUSES = {
     Status.NOT_FINITE: "became infinite or NaN: the solution explodes, a field is not "
     "defined where the path went, or the steps are too long to be stable",
-    Status.STEP_TOO_SMALL: "needed steps shorter than dt_min: the solution explodes or "
-    "the tolerance cannot be met, so loosen rtol and atol, lower dt_min or use float64",
+    Status.STEP_TOO_SMALL: "needed steps below the minimum size: the solution explodes "
+    "or the tolerance cannot be met, so loosen rtol and atol or set dt_min",
     Status.TOO_MANY_STEPS: "needed more than max_steps steps: raise it, or loosen rtol "
     "and atol",
     Status.SOLVER_FAILED: "failed inside the solver: shorten the steps",
@@ -32,6 +32,8 @@ _ADVICE = "Pass throw=False to keep the other paths, and read .failed."
 
 
 class Outcome(NamedTuple):
+    """Saved states, a `Status` and step counts, for one path or with a leading axis."""
+
     ys: PyTree[Array]
     status: Int[Array, "..."]
     accepted: Int[Array, "..."]
@@ -46,7 +48,7 @@ def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
     return status
 
 
-def report_failures(outcome: Outcome) -> PyTree[Array]:
+def report_failures(outcome: Outcome, paths: int) -> PyTree[Array]:
     """The states, if no path failed."""
     if is_traced(outcome.status):
         messages = [f"Some paths {cause}. {_ADVICE}" for cause in _CAUSES.values()]
@@ -56,7 +58,7 @@ def report_failures(outcome: Outcome) -> PyTree[Array]:
     status = np.asarray(outcome.status)
     if status.any():
         causes = [
-            f"{count} of {status.size} paths (the first is path "
+            f"At least {count} of {paths} paths (the first is path "
             f"{np.argmax(status == value)}) {cause}."
             for value, cause in _CAUSES.items()
             if (count := np.sum(status == value))

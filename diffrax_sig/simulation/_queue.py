@@ -1,0 +1,130 @@
+"""Running paths that take different numbers of steps.
+
+Under a plain vmap every path would wait for the slowest. Here a lane that finishes its
+path takes the next one from a queue. That loop cannot be reversed, so derivatives run
+the same attempts side by side in a bounded loop.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from .._numerics import select
+from ._outcome import Outcome
+
+PATHS_PER_LANE = 64
+
+
+def run_queue(
+    start: Any,
+    attempt: Callable[[Any, Int[Array, ""]], Any],
+    indices: Int[Array, " paths"],
+    saves: int,
+    max_steps: int,
+    stop_on_failure: bool,
+) -> Outcome:
+    """Repeat `attempt(lane, index)` from `start` for each index, while it is running."""
+    # A custom derivative must be handed the parameters that the fields close over.
+    attempt = eqx.filter_closure_convert(attempt, start, indices[0])
+    sizes = {"saves": saves, "max_steps": max_steps, "stop_on_failure": stop_on_failure}
+    return _run(start, attempt, indices, **sizes)
+
+
+def _repeat(tree: PyTree[Array], count: int) -> PyTree[Array]:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
+
+
+def _blank(start: Any, saves: int) -> Outcome:
+    """Save times that a path never reaches stay NaN."""
+
+    def fill(y: Array) -> Array:
+        reached = (jnp.arange(saves, dtype=jnp.int32) < start.slot).reshape(
+            -1, *[1] * y.ndim
+        )
+        return jnp.where(reached, y[None], jnp.nan)
+
+    return Outcome(
+        jax.tree.map(fill, start.y), start.status, start.accepted, start.rejected
+    )
+
+
+def _record(outcome: Outcome, row: Any, before: Any, after: Any) -> Outcome:
+    """Write what an attempt achieved. A row past the end is dropped."""
+    saves = jax.tree.leaves(outcome.ys)[0].shape[1]
+    slot = jnp.where(after.slot > before.slot, before.slot, saves)
+    write = lambda ys, y: ys.at[row, slot].set(y, mode="drop")
+    counts = zip(
+        outcome[1:], (after.status, after.accepted, after.rejected), strict=True
+    )
+    return Outcome(
+        jax.tree.map(write, outcome.ys, after.y),
+        *(column.at[row].set(value, mode="drop") for column, value in counts),
+    )
+
+
+@eqx.filter_custom_jvp
+def _run(
+    start: Any,
+    attempt: Any,
+    indices: Array,
+    *,
+    saves: int,
+    max_steps: int,
+    stop_on_failure: bool,
+) -> Outcome:
+    paths = indices.size
+    lanes = min(paths, max(16, paths // PATHS_PER_LANE))
+
+    def unfinished(state: tuple) -> Array:
+        _, rows, _, failed, _ = state
+        return (rows < paths).any() & ~(failed & stop_on_failure)
+
+    def iterate(state: tuple) -> tuple:
+        before, rows, waiting, _, outcome = state
+        after = jax.vmap(lambda *x: attempt(*x))(
+            before, indices[jnp.minimum(rows, paths - 1)]
+        )
+        outcome = _record(outcome, rows, before, after)
+        failed = ((after.status != 0) & (rows < paths)).any()
+        free = (~after.running).astype(jnp.int32)
+        rows = jnp.where(
+            after.running, rows, jnp.minimum(waiting + free.cumsum() - 1, paths)
+        )
+        waiting = jnp.minimum(waiting + free.sum(dtype=jnp.int32), paths)
+        after = jax.vmap(lambda lane: select(lane.running, lane, start))(after)
+        return after, rows, waiting, failed, outcome
+
+    rows = jnp.arange(lanes, dtype=jnp.int32)
+    blank = _repeat(_blank(start, saves), paths)
+    state = _repeat(start, lanes), rows, jnp.int32(lanes), jnp.asarray(False), blank
+    return jax.lax.while_loop(unfinished, iterate, state)[-1]
+
+
+@_run.def_jvp
+def _run_jvp(
+    primals: Any, tangents: Any, *, saves: int, max_steps: int, **_: Any
+) -> Any:
+    def side_by_side(start: Any, attempt: Any, indices: Array) -> Outcome:
+        paths = indices.size
+
+        def iterate(state: tuple) -> tuple:
+            before, outcome = state
+            # A finished path repeats its first attempt, which is known to be sound.
+            live = jax.vmap(lambda lane: select(lane.running, lane, start))(before)
+            after = jax.vmap(lambda *x: attempt(*x))(live, indices)
+            rows = jnp.where(before.running, jnp.arange(paths, dtype=jnp.int32), paths)
+            outcome = _record(outcome, rows, before, after)
+            return after._replace(running=after.running & before.running), outcome
+
+        state = _repeat(start, paths), _repeat(_blank(start, saves), paths)
+        running = lambda state: state[0].running.any()
+        return eqxi.while_loop(
+            running, iterate, state, max_steps=max_steps, kind="bounded"
+        )[1]
+
+    return eqx.filter_jvp(side_by_side, primals, tangents)
