@@ -10,30 +10,20 @@ from typing import Any, ClassVar, Literal
 
 import diffrax
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics import like, polynomial, safe_divide
+from .._numerics import like, safe_divide
 from ..signature._increments import Increment
 from ..signature._space_space_time import Given, space_space_time_mean
 from ..solvers._base import Step
 from ..solvers._given import AbstractGivenSolver
+from ._exponential import exp, phi
 from ._increment_only import AbstractIncrementSolver
 from ._model import AbstractModelSolver, Parameters
 
 Scheme = Literal["L1", "L2", "S1", "S2"]
 
-# Below this the quotient for φ cancels, and its series reaches float64's precision.
-_SERIES_BELOW = 1 / 8
-_SERIES = tuple(1 / math.factorial(k + 1) for k in range(10))
 _GAUSS_LEGENDRE = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 4 / 9), (0.5 + 0.15**0.5, 5 / 18))
-
-
-def phi(z: Array) -> Array:
-    """(exp(z) − 1)/z, which shares its exponential with the caller."""
-    small = abs(z) < _SERIES_BELOW
-    quotient = (jnp.exp(z) - 1) / jnp.where(small, 1, z)
-    return jnp.where(small, polynomial(_SERIES, jnp.where(small, z, 0)), quotient)
 
 
 class AbstractIGBMSolver(AbstractModelSolver):
@@ -53,7 +43,7 @@ class AbstractIGBMSolver(AbstractModelSolver):
         a, b, sigma = self.parameters_of(step, y).values()
         h = like(step.signed_dt, y)
         z = sigma * like(step.increment.W, y) - (a + sigma**2 / 2) * h
-        return jnp.exp(z) * y + a * b * h * self.weight(step, z, sigma), None
+        return exp(z) * y + a * b * h * self.weight(step, z, sigma), None
 
 
 class IGBMLogODE(AbstractGivenSolver, AbstractIGBMSolver):
@@ -98,7 +88,7 @@ class IGBMParabolaODE(AbstractIGBMSolver):
 
     def weight(self, step: Step, z: Array, sigma: Array) -> Array:
         bulge = 6 * sigma * like(step.increment.H, z)
-        terms = [w * jnp.exp((1 - u) * (z - u * bulge)) for u, w in _GAUSS_LEGENDRE]
+        terms = [w * exp((1 - u) * (z - u * bulge)) for u, w in _GAUSS_LEGENDRE]
         return sum(terms[1:], terms[0])
 
     def order(self, terms: Any) -> int:
@@ -161,6 +151,6 @@ class IGBMSplitting(AbstractIGBMSolver, AbstractIncrementSolver):
 
     def weight(self, step: Step, z: Array, sigma: Array) -> Array:
         if self.scheme == "S2":
-            return jnp.exp(z / 2 - math.sqrt(3) * sigma * like(step.increment.H, z))
+            return exp(z / 2 - math.sqrt(3) * sigma * like(step.increment.H, z))
         early = {"L1": 1, "L2": 0, "S1": 1 / 2}[self.scheme]
-        return early * jnp.exp(z) + (1 - early)
+        return early * exp(z) + (1 - early)

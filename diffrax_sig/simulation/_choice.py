@@ -7,30 +7,59 @@ import jax
 from jaxtyping import PyTree
 
 from .._checks import describe
-from ..signature._increments import Increment
-from ..solvers import ShiftedRalston, SPaRK
+from ..signature._increments import Increment, SpaceSpaceLevyArea
+from ..solvers._additive import AbstractAdditiveSolver
+from ..solvers._brackets import size
+from ..solvers._commutative import AbstractCommutativeSolver, not_commuting
+from ..solvers._high_order_strang import HighOrderStrang
+from ..solvers._log_ode import LogODE
+from ..solvers._shifted_ralston import ShiftedRalston
+from ..solvers._spark import SPaRK
+from ..solvers._strang_log_ode import StrangLogODE
+from ._commutation import seems_commutative
 from ._diffusion import Noise
 from ._problem import AbstractSDE
 
-_ADDITIVE_ONLY = diffrax.SEA | diffrax.ShARK | diffrax.SRA1
+_ADDITIVE_ONLY = AbstractAdditiveSolver | diffrax.SEA | diffrax.ShARK | diffrax.SRA1
+_ASSUME_COMMUTATIVE = (
+    diffrax.SlowRK | diffrax.ItoMilstein | diffrax.StratonovichMilstein
+)
+# The Lévy area costs m² normals and 2m derivatives a step; see benchmarks/log_ode.py.
+_MOST_NOISES_WITH_AREA = 4
 
 
 def default_solver_for(
     noise: Noise, noise_shape: PyTree[jax.ShapeDtypeStruct], *, adaptive: bool
 ) -> diffrax.AbstractSolver:
-    return ShiftedRalston() if noise == "additive" else SPaRK()
+    """The method that is soonest to a small error. docs/solvers.md gives the reasons."""
+    if noise == "additive":
+        return ShiftedRalston()
+    if noise == "scalar":
+        return LogODE()
+    if noise != "general":
+        return HighOrderStrang()
+    if adaptive or size(noise_shape) > _MOST_NOISES_WITH_AREA:
+        return SPaRK()
+    return StrangLogODE()
 
 
 def check_solver_for(
     noise: Noise, solver: diffrax.AbstractSolver, *, adaptive: bool
 ) -> None:
-    name = type(unwrapped(solver)).__name__
+    """Raise if the structure of the noise or the kind of step rules a solver out."""
+    name = name_of(unwrapped(solver))
+    if adaptive and levy_area_of(solver) is SpaceSpaceLevyArea:
+        raise ValueError(
+            f"{name} needs the Lévy area, which cannot be refined for adaptive steps; "
+            "pass dt in place of rtol and atol, or use diffrax_sig.SPaRK()."
+        )
     if noise == "additive":
         return
     if isinstance(unwrapped(solver), _ADDITIVE_ONLY):
         raise ValueError(
             f"{name} needs additive noise, but the diffusion depends on the state; "
-            "leave solver=None to have a valid one chosen."
+            "leave solver=None to have a valid one chosen (or write a constant with "
+            "jnp.ones_like(y) in place of arithmetic on y)."
         )
     is_stratonovich = isinstance(solver, diffrax.AbstractStratonovichSolver)
     if not (is_stratonovich or isinstance(solver, diffrax.AbstractItoSolver)):
@@ -50,7 +79,7 @@ def choose_solver(
     sde: AbstractSDE, solver: Any, *, adaptive: bool
 ) -> diffrax.AbstractSolver:
     if solver is None:
-        return sde.default_solver(adaptive=adaptive)
+        solver = sde.default_solver(adaptive=adaptive)
     if isinstance(solver, type):
         raise TypeError(
             f"solver must be an instance, but got the class {solver.__name__}; "
@@ -62,7 +91,27 @@ def choose_solver(
             "pass, say, diffrax_sig.SPaRK()."
         )
     sde.check_solver(solver, adaptive=adaptive)
+    _check_commutes(sde, unwrapped(solver))
     return solver
+
+
+def _check_commutes(sde: AbstractSDE, solver: diffrax.AbstractSolver) -> None:
+    """Test noise that is not proven to commute, if the solver relies on that."""
+    noise = getattr(sde, "noise", None)
+    relies = isinstance(solver, AbstractCommutativeSolver | _ASSUME_COMMUTATIVE)
+    if not relies or noise not in ("commutative", "general"):
+        return
+    commutes = seems_commutative(sde)
+    if commutes is False:
+        raise ValueError(not_commuting(name_of(solver)))
+    # Our own solvers repeat the test when the solve runs.
+    unguarded = isinstance(solver, _ASSUME_COMMUTATIVE)
+    if commutes is None and noise == "general" and unguarded:
+        raise ValueError(
+            f"{name_of(solver)} needs commutative noise, which cannot be tested under "
+            "jax.jit or without derivatives; pass commutative=True to SDE if it holds, "
+            "or leave solver=None."
+        )
 
 
 def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -87,7 +136,8 @@ def levy_area_of(solver: diffrax.AbstractSolver) -> type[Increment]:
 def name_of(solver: diffrax.AbstractSolver) -> str:
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         return f"{type(solver).__name__}({name_of(solver.solver)})"
-    name, given = type(solver).__name__, getattr(solver, "given", None)
+    name = type(solver).__name__
+    variant = getattr(solver, "given", None) or getattr(solver, "scheme", None)
     if type(solver).__module__.split(".")[0] == "diffrax":
         return f"diffrax.{name}"
-    return f"{name}({given})" if given else name
+    return f"{name}({variant})" if variant else name

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._checks import describe_shapes
 from .._numerics import add, like
-from .._tracing import depends_on, is_coordinatewise
 from ._base import Step, Y
-from ._brackets import NOT_DIFFERENTIABLE, derivative, noise_field, size
+from ._brackets import NOT_DIFFERENTIABLE, derivative, size
 from ._guarded import AbstractGuardedSolver, Fault, disagree
+from ._structure import has_decoupled_noise, is_additive
 
 # How far each probe is from y0, as a share of each coordinate. None changes a sign.
 _REACH = (0, 0.01, 0.1, 0.3, 0.6, 0.9, 0.9, 0.9)
@@ -27,7 +26,7 @@ class AbstractCommutativeSolver(
     def faults(self, step: Step, y: Y) -> Iterator[Fault]:
         yield from super().faults(step, y)
         W = step.increment.W
-        if size(W) <= 1 or is_additive(step, y) or _is_decoupled(step, y):
+        if size(W) <= 1 or is_additive(step, y) or has_decoupled_noise(step, y):
             return
         noise = lambda c, x, w: step.diffusion(like(c, step.t0), x)(w)
         for broken in fails_to_commute(noise, y, W):
@@ -40,24 +39,6 @@ def not_commuting(solver: str) -> str:
         "diffrax_sig.StrangLogODE or diffrax_sig.SPaRK, and do not declare "
         "commutative=True."
     )
-
-
-def is_additive(step: Step, y: Y) -> bool:
-    return not depends_on(noise_field(step, 0, step.increment.W), y)
-
-
-def is_separable(step: Step, y: Y) -> bool:
-    """Whether each coordinate provably solves an SDE of its own, with its own noise."""
-    return _is_decoupled(step, y) and is_coordinatewise(lambda x: step.drift(0, x), y)
-
-
-def _is_decoupled(step: Step, y: Y) -> bool:
-    W = step.increment.W
-    if describe_shapes(W) != describe_shapes(y):
-        return False
-    # With the state standing in for the noise, one trace follows both.
-    noise = lambda x: step.diffusion(0, x)(jax.tree.map(like, x, W))
-    return is_coordinatewise(noise, y)
 
 
 def fails_to_commute(

@@ -50,8 +50,8 @@ class AbstractSplittingSolver(AbstractGuardedSolver):
             yield (
                 broken,
                 f"The drift_flow of {type(self).__name__} does not follow the drift at "
-                "y0. It must solve dy = f dt for the Stratonovich drift f, which is the "
-                "Itô drift minus Σ g_j′ g_j / 2.",
+                "y0. It must solve dy = f dt for the Stratonovich drift f, which is "
+                "the Itô drift minus Σ g_j′ g_j / 2.",
             )
 
 
@@ -89,9 +89,9 @@ class AbstractTwoFlowSolver(AbstractSplittingSolver):
         for broken in _strays(step, flow, probe, rate, y):
             yield (
                 broken,
-                f"The noise_flow of {type(self).__name__} does not follow the diffusion "
-                "at y0. It must solve the ODE in the solver's docstring, which has no "
-                "Itô correction; if it reads increment.A, check the sign.",
+                f"The noise_flow of {type(self).__name__} does not follow the "
+                "diffusion at y0. It must solve the ODE in the solver's docstring, "
+                "with no Itô correction; if it reads increment.A, check the sign.",
             )
 
 

@@ -10,6 +10,7 @@ from ._additive import AbstractAdditiveSolver
 from ._base import Step, Y
 from ._flows import AbstractSplittingSolver, DriftFlow, midpoint_gap
 from ._given import AbstractGivenSolver
+from ._staging import staged
 
 
 class HighOrderSplitting(
@@ -46,6 +47,7 @@ class HighOrderSplitting(
     drift_flow: DriftFlow | None = eqx.field(default=None, kw_only=True)
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
+        step = staged(step, y)
         W, H = step.increment.W, step.increment.H
         slope = matched_slope(step.increment, self.conditioning(step))
         C = combine((1 / math.sqrt(3), slope))

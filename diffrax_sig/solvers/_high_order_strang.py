@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._numerics import add, combine
 from ._base import Step, Y
 from ._brackets import noise_field
-from ._commutative import AbstractCommutativeSolver, is_additive
+from ._commutative import AbstractCommutativeSolver
 from ._flows import (
     AbstractTwoFlowSolver,
     DriftFlow,
@@ -18,6 +18,8 @@ from ._flows import (
     midpoint_gap,
 )
 from ._runge_kutta import ORDER_5
+from ._staging import staged
+from ._structure import is_additive
 
 _OUTER = (3 - math.sqrt(3)) / 6
 
@@ -55,6 +57,7 @@ class HighOrderStrang(
     levy_area: ClassVar = diffrax.SpaceTimeLevyArea
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
+        step = staged(step, y)
         W, H = step.increment.W, step.increment.H
         early, late = (combine((1 / 2, W), (s * math.sqrt(3), H)) for s in (1, -1))
         z = self.follow_drift(step, 0, _OUTER, y)

@@ -19,9 +19,11 @@ from ._brackets import (
     unflatten,
     unit,
 )
-from ._commutative import AbstractCommutativeSolver, is_additive, is_separable
+from ._commutative import AbstractCommutativeSolver
 from ._given import AbstractGivenSolver
 from ._runge_kutta import ORDER_3, ORDER_5
+from ._staging import staged
+from ._structure import is_additive, is_separable
 
 
 class LogODE(
@@ -55,6 +57,7 @@ class LogODE(
     given: Given | None = eqx.field(static=True, default=None)
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
+        step = staged(step, y)
         W = step.increment.W
         plain = lambda c, x: add(step.drift(c, x), step.diffusion(c, x)(W))
         first = plain(0, y)

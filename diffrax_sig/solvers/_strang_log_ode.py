@@ -16,6 +16,7 @@ from ._flows import (
     NoiseFlow,
 )
 from ._runge_kutta import ORDER_4
+from ._staging import staged
 
 
 class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
@@ -55,6 +56,7 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
         require_field(step.increment, "A", "StrangLogODE")
 
     def advance(self, step: Step, y: Y) -> tuple[Y, None]:
+        step = staged(step, y)
         y = self.follow_drift(step, 0, 1 / 2, y)
         if self.noise_flow is None:
             y = _log_ode(step, y)
