@@ -46,7 +46,7 @@ class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
         )
 
     def order(self, terms: Any) -> int:
-        return 4
+        return 3
 
     def strong_order(self, terms: Any) -> float:
         return 3.0

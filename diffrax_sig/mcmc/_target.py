@@ -1,0 +1,75 @@
+"""The user's log-density, as a function of one flat vector."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._checks import describe
+from .._numerics import like
+from ..simulation._problem import as_state
+
+LogDensity = Callable[[PyTree[Array]], Float[Array, ""]]
+
+
+class Target(eqx.Module):
+    """A log-density, and the layout of its argument."""
+
+    logdensity_fn: LogDensity
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(logdensity_fn: LogDensity, positions: PyTree[Array]) -> "Target":
+        """The target for positions whose first axis runs over chains."""
+        if not callable(logdensity_fn):
+            raise TypeError(
+                "logdensity_fn must be a function of the position, but got "
+                f"{describe(logdensity_fn)}."
+            )
+        leaves, structure = jax.tree.flatten(positions)
+        return Target(logdensity_fn, structure, tuple(x.shape[1:] for x in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, positions: PyTree[Array]) -> Float[Array, "chains d"]:
+        leaves = jax.tree.leaves(positions)
+        return jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
+
+    def unflatten(self, flat: Any) -> PyTree[Array]:
+        """Split the last axis into the leaves of a position."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return self.structure.unflatten(
+            flat[..., start:end].reshape(flat.shape[:-1] + shape)
+            for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        )
+
+    def __call__(self, flat: Float[Array, " d"]) -> Float[Array, ""]:
+        value = self.logdensity_fn(self.unflatten(flat))
+        if not eqx.is_array_like(value) or jnp.ndim(value) or jnp.iscomplexobj(value):
+            raise ValueError(
+                f"logdensity_fn must return one real number, but returned "
+                f"{describe(value)}; sum over the coordinates."
+            )
+        return like(value, flat)
+
+
+def as_position(position: Any) -> PyTree[Array]:
+    """Floating-point arrays. Python integers are read as floats, integer arrays not."""
+    for leaf in jax.tree.leaves(position):
+        if eqx.is_array(leaf) and not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(
+                f"initial_position must be floating-point, but holds {describe(leaf)}; "
+                "convert it with .astype(float), or sum a discrete variable out."
+            )
+    position = as_state(position, "initial_position")
+    if not any(x.size for x in jax.tree.leaves(position)):
+        raise ValueError("initial_position must hold a number, but it is empty.")
+    return position
