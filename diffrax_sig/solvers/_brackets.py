@@ -1,6 +1,7 @@
 """Lie brackets [u, v] = v′u − u′v of an SDE's fields, from directional derivatives."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics import add, combine, like
 from ._base import Step, Y
+from ._roots import with_flat_roots
 
 VectorField = Callable[[Y], Y]
 
@@ -20,8 +22,9 @@ _MOST_UNROLLED = 4
 
 
 def derivative(field: VectorField, y: Y, direction: Y) -> tuple[Y, Y]:
-    """field(y) and field′(y) direction."""
-    return jax.jvp(field, (y,), (jax.tree.map(like, direction, y),))
+    """field(y) and field′(y) direction. A root that vanishes has derivative 0."""
+    mended = functools.partial(with_flat_roots, field)
+    return jax.jvp(mended, (y,), (jax.tree.map(like, direction, y),))
 
 
 def bracket(u: VectorField, v: VectorField, y: Y) -> Y:
