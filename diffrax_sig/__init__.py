@@ -1,6 +1,6 @@
 """Fast, high order SDE simulation for Diffrax."""
 
-from . import baselines, models, signature
+from . import baselines, mcmc, models, signature
 from .brownian import BrownianGrid, BrownianTree
 from .control import NoSkipController, NoSkipPIController, PrevisibleController
 from .signature import SpaceSpaceLevyArea, SwingLevyArea
@@ -50,6 +50,7 @@ __all__ = [
     "baselines",
     "convergence",
     "device_mesh",
+    "mcmc",
     "mlmc",
     "models",
     "signature",

@@ -16,7 +16,7 @@ from ..signature._increments import Increment, SpaceSpaceLevyArea, SwingLevyArea
 from ._layout import leaves_of
 from ._stream import Stream
 
-# How many of (W, H, K) each type of increment holds.
+# How many of (W, H, K) each type of increment holds, from the poorest type up.
 GAUSSIAN_FIELDS = {
     diffrax.BrownianIncrement: 1,
     diffrax.SpaceTimeLevyArea: 2,

@@ -44,7 +44,8 @@ class BrownianTree(AbstractCountedPath):
     relation. A query costs O(log(span/tol)) for each coordinate, and twice that with
     the swing. Choose `BrownianGrid` for fixed steps.
 
-    Trees that differ only in `tol` are one path, resolved to different depths.
+    Trees that differ only in `tol` are one path, resolved to different depths. Trees
+    that differ in `levy_area` are different paths, so give coupled solves the same one.
 
     Source: Jelinčič, Foster and Kidger, "Single-seed generation of Brownian paths and
     integrals for adaptive and high order SDE solvers", for the midpoint splits.

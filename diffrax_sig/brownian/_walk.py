@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics import like, safe_divide, select
 from ..signature._increments import Piece
@@ -55,13 +55,8 @@ def walk(
     per_length = safe_divide(1, length)
     centre = a.fraction + length / 2  # From the start of a's lowest interval.
 
-    def words(height: Array) -> list[list[Array]]:
-        # Nodes are numbered as in a heap, which does not depend on the depth.
-        nodes = [(1 << (depth - height)) + (point.index >> height) for point in (a, b)]
-        return [
-            stream.word_arrays(node, fields, leaf.shape, offset=leaf.offset)
-            for node in nodes
-        ]
+    def words(node: ArrayLike) -> list[Array]:
+        return stream.word_arrays(node, fields, leaf.shape, offset=leaf.offset)
 
     def normals(words: list[Array]) -> list[Array]:
         return [to_normal(word).astype(leaf.dtype) for word in words]
@@ -83,12 +78,14 @@ def walk(
             total = _add(
                 total, sibling, between, like(size, length) * per_length, offset
             )
-        return *nodes, words(height - 1), total
+            # Nodes are numbered as in a heap, which does not depend on the depth.
+            bits[end] = words((2 << level) + child)
+        return *nodes, bits, total
 
     root = leaf.fresh(stream, 0, width * like(1 << depth, width), fields)
     nothing = jax.tree.map(jnp.zeros_like, root)
     *lowest, bits, total = jax.lax.fori_loop(
-        jnp.int32(0), depth, descend, (root, root, words(depth), nothing)
+        jnp.int32(0), depth, descend, (root, root, [words(1)] * 2, nothing)
     )
 
     # Two points in one interval are told apart by subtraction, from its nearer end.

@@ -15,6 +15,8 @@ from ..brownian import BrownianTree
 from ..brownian._stream import Stream
 from ..control import NoSkipController, NoSkipPIController, PrevisibleController
 from ..control._pi import check_tolerances
+from ..signature._increments import Increment
+from ._choice import levy_area_of
 from ._ensemble import default_batch_size
 from ._outcome import Outcome, Status, status_of
 from ._paths import finest_step, oriented, tree_for
@@ -27,7 +29,7 @@ _FIRST_STEP_SHARE = 0.01
 
 def queue_length(sde: AbstractSDE) -> int:
     """Paths in a batch. A lane holds far more than a fixed step's, so lanes are fewer."""
-    return PATHS_PER_LANE * max(1, default_batch_size(sde.size) // 8)
+    return PATHS_PER_LANE * max(1, default_batch_size(sde.size) // 16)
 
 
 class Lane(NamedTuple):
@@ -80,6 +82,7 @@ class AdaptiveSteps(eqx.Module):
         dt_min: Any = None,
         max_steps: int = DEFAULT_MAX_STEPS,
         stop_on_failure: bool = False,
+        levy_area: type[Increment] | None = None,
     ) -> "AdaptiveSteps":
         number = lambda x: (jnp if eqx.is_array(x) else np).asarray(x, sde.time_dtype)
         floor = finest_step(sde)
@@ -107,18 +110,19 @@ class AdaptiveSteps(eqx.Module):
             sde.direction * ts,
             number(first),
             number(resolution),
-            tree_for(sde, solver, resolution, stream),
+            tree_for(sde, levy_area or levy_area_of(solver), resolution, stream),
             as_count("max_steps", max_steps),
             stop_on_failure,
         )
 
     def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
-        attempt = lambda lane, index: self._attempt(lane, index)
+        attempt = lambda lane, stream: self._attempt(lane, stream)
+        streams = jax.vmap(self.tree.stream.child)(indices)
         ts = self.ts
         outcome = run_queue(
             self._start(),
             attempt,
-            indices,
+            streams,
             ts.size,
             self.max_steps,
             self.stop_on_failure,
@@ -127,12 +131,12 @@ class AdaptiveSteps(eqx.Module):
         saves = jnp.searchsorted(ts, ts)
         return outcome._replace(ys=jax.tree.map(lambda y: y[:, saves], outcome.ys))
 
-    def _terms(self, index: Int[Array, ""]) -> diffrax.MultiTerm:
-        path = eqx.tree_at(lambda x: x.stream, self.tree, self.tree.stream.child(index))
+    def _terms(self, stream: Stream) -> diffrax.MultiTerm:
+        path = eqx.tree_at(lambda x: x.stream, self.tree, stream)
         return self.sde.terms(oriented(self.sde, path), self.solver)
 
     def _start(self) -> Lane:
-        sde, terms = self.sde, self._terms(jnp.int32(0))
+        sde, terms = self.sde, self._terms(self.tree.stream)
         t0, t1 = (
             jnp.asarray(sde.direction * t, sde.time_dtype) for t in (sde.t0, sde.t1)
         )
@@ -162,8 +166,8 @@ class AdaptiveSteps(eqx.Module):
         last = jnp.asarray([self.sde.direction * self.sde.t1], self.ts.dtype)
         return jnp.minimum(t, jnp.concatenate([self.ts, last])[slot])
 
-    def _attempt(self, lane: Lane, index: Int[Array, ""]) -> Lane:
-        terms, args = self._terms(index), self.sde.args
+    def _attempt(self, lane: Lane, stream: Stream) -> Lane:
+        terms, args = self._terms(stream), self.sde.args
         y, error, _, solver_state, solved = self.solver.step(
             terms, lane.t0, lane.t1, lane.y, args, lane.solver_state, lane.made_jump
         )

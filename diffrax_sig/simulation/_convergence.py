@@ -15,7 +15,6 @@ from ..signature._increments import flatten
 from ._choice import choose_solver, name_of
 from ._designs import BySteps, ByTolerance
 from ._outcome import Outcome
-from ._paths import needs_tree
 from ._problem import AbstractSDE, check_sde
 from ._progress import progress_bar
 from ._study import Convergence, Run, SolverConvergence
@@ -42,8 +41,8 @@ def convergence(
 ) -> Convergence:
     """Strong and weak errors at t1, fitted orders and run times, for any solvers.
 
-    Every solve of path i shares one Brownian path with a finer reference solve. Each
-    solver compiles once. Times are of separate solves on this package's noise, for
+    Every solve of path i shares one Brownian path with a finer reference solve. The
+    step count does not recompile. Times are of separate solves on this package's noise, for
     Diffrax's solvers too. In float32, errors level off near 1e-6 of the state.
 
     Args:
@@ -73,12 +72,13 @@ def convergence(
     reference = choose_solver(sde, reference, adaptive=adaptive)
     paths = as_count("paths", paths, least=2, most=_MAX_VALUES // max(sde.size, 1))
     refinement = as_count("refinement", refinement, least=2)
-    stream = Stream.from_key(key)
+    stream, everyone = Stream.from_key(key), [reference, *named.values()]
     if adaptive:
-        design = ByTolerance(sde, stream, paths, tolerances, refinement, dt_min)
+        design = ByTolerance(
+            sde, stream, paths, tolerances, refinement, dt_min, everyone
+        )
     else:
-        on_tree = any(map(needs_tree, [reference, *named.values()]))
-        design = BySteps(sde, stream, paths, steps, refinement, on_tree)
+        design = BySteps(sde, stream, paths, steps, refinement, everyone)
 
     exact = design.solve(reference, design.finest)
     described = f"{name_of(reference)} {design.describe_finest}"
@@ -96,6 +96,8 @@ def convergence(
             for setting in design.settings:
                 outcome = design.solve(solver, setting)
                 errors = map(np.subtract, _values(outcome, observable), exact_values)
+                if not runs:
+                    design.solve(solver, setting, coupled=False)  # It may compile.
                 start = time.perf_counter()
                 design.solve(solver, setting, coupled=False)
                 seconds = time.perf_counter() - start

@@ -1,6 +1,7 @@
 """The coupled solves of a convergence study."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -13,10 +14,18 @@ from jaxtyping import Array, Int
 from .._checks import as_count, as_float, as_positive, describe
 from .._numerics import all_finite
 from ..brownian._stream import Stream
+from ..signature._increments import Increment
 from ._adaptive import AdaptiveSteps, queue_length
 from ._ensemble import default_batch_size, even_batch_size, map_paths
 from ._outcome import Outcome, Status, status_of
-from ._paths import finest_step, grid_for, oriented, tree_for
+from ._paths import (
+    finest_step,
+    grid_for,
+    needs_tree,
+    oriented,
+    richest_levy_area,
+    tree_for,
+)
 from ._problem import AbstractSDE
 from ._schedule import check_steps, save_times
 from ._stepper import Stepper
@@ -44,7 +53,9 @@ class ByTolerance:
         tolerances: Any,
         refinement: int,
         dt_min: float | None,
+        solvers: Sequence[Solver],
     ):
+        self.levy_area = richest_levy_area(solvers)
         self.sde, self.stream, self.paths, self.dt_min = sde, stream, paths, dt_min
         values = _settings("tolerances", tolerances)
         checked = {
@@ -55,7 +66,6 @@ class ByTolerance:
         self.describe_finest = f"at tolerance {self.finest:.3g}"
 
     def solve(self, solver: Solver, tolerance: float, coupled: bool = True) -> Outcome:
-        del coupled  # Coupling costs nothing on a tree.
         ts = save_times(self.sde, None)
         solve = AdaptiveSteps.of(
             self.sde,
@@ -65,6 +75,7 @@ class ByTolerance:
             rtol=tolerance,
             atol=tolerance,
             dt_min=self.dt_min,
+            levy_area=self.levy_area if coupled else None,
         )
         batch = even_batch_size(self.paths, queue_length(self.sde), None)
         outcome = map_paths(
@@ -83,9 +94,11 @@ class BySteps:
         paths: int,
         steps: Any,
         refinement: int,
-        on_tree: bool,
+        solvers: Sequence[Solver],
     ):
-        self.sde, self.stream, self.paths, self.on_tree = sde, stream, paths, on_tree
+        self.sde, self.stream, self.paths = sde, stream, paths
+        on_tree = any(map(needs_tree, solvers))
+        self.tree_type = richest_levy_area(solvers) if on_tree else None
         self.settings = sorted(
             {as_count("A step count", n) for n in _settings("steps", steps)}
         )
@@ -101,7 +114,8 @@ class BySteps:
 
     def solve(self, solver: Solver, steps: int, coupled: bool = True) -> Outcome:
         counts = np.asarray([steps, self.finest if coupled else steps], np.int32)
-        solve = _EqualSteps(self.sde, solver, counts, self.stream, self.on_tree)
+        tree_type = self.tree_type if coupled or needs_tree(solver) else None
+        solve = _EqualSteps(self.sde, solver, counts, self.stream, tree_type)
         batch = even_batch_size(self.paths, default_batch_size(self.sde.size), None)
         work = self.finest * self.sde.size
         return jax.block_until_ready(
@@ -110,13 +124,16 @@ class BySteps:
 
 
 class _EqualSteps(eqx.Module):
-    """Solves in `counts[0]` steps on a path of `counts[1]` cells. Both are traced."""
+    """Solves in `counts[0]` steps on a path of `counts[1]` cells. Both are traced.
+
+    The path is a grid, unless `tree_type` gives the increments of a tree.
+    """
 
     sde: AbstractSDE
     solver: Solver
     counts: Int[Array, " 2"]
     stream: Stream
-    on_tree: bool = eqx.field(static=True)
+    tree_type: type[Increment] | None = eqx.field(static=True)
 
     def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
         return jax.vmap(lambda index: self._solve(self.stream.child(index)))(indices)
@@ -124,11 +141,11 @@ class _EqualSteps(eqx.Module):
     def _solve(self, stream: Stream) -> Outcome:
         sde, (steps, cells) = self.sde, self.counts
         span = abs(sde.t1 - sde.t0)
-        if self.on_tree:
+        if self.tree_type is not None:
             tol = jnp.maximum(
                 span / 4 / cells.astype(sde.time_dtype), finest_step(sde) / 16
             )
-            path = tree_for(sde, self.solver, tol, stream)
+            path = tree_for(sde, self.tree_type, tol, stream)
         else:
             path = grid_for(sde, self.solver, cells, stream)
         path = oriented(sde, path)

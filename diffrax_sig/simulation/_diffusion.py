@@ -6,14 +6,15 @@ from typing import Any, Literal
 import diffrax
 import equinox as eqx
 import jax
-import jax.flatten_util
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import describe_shapes
-from .._numerics import add, combine, like
+from .._numerics import add, like
 from .._tracing import depends_on, is_coordinatewise
+from ..solvers._brackets import differentiating, size, sum_over, unit
+from ..solvers._roots import with_flat_roots
 
 Y = PyTree[Array]
 Field = Callable[[Any, Y, PyTree], PyTree]
@@ -32,7 +33,7 @@ class Diffusion(eqx.Module):
 
     def __init__(self, field: Field, t: Array, y: Y, args: PyTree):
         self.field = field
-        value = eqx.filter_eval_shape(lambda: _arrays(field(t, y, args), y))
+        value = eqx.filter_eval_shape(evaluate, field, t, y, args)
         state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), y)
         if isinstance(value, lx.AbstractLinearOperator):
             self.form, self.noise_shape = "operator", value.in_structure()
@@ -56,7 +57,7 @@ class Diffusion(eqx.Module):
         )
 
     def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Any:
-        value = _arrays(self.field(t, y, args), y)
+        value = evaluate(self.field, t, y, args)
         if self.form != "diagonal":
             return value
         value = jax.tree.map(lambda g, x: jnp.broadcast_to(g, x.shape), value, y)
@@ -81,7 +82,7 @@ class Diffusion(eqx.Module):
         total = lambda x: self.times(t, x, args, self._filled(1))
         if not depends_on(total, y):
             return "additive"
-        if sum(x.size for x in jax.tree.leaves(self.noise_shape)) == 1:
+        if size(self.noise_shape) == 1:
             return "scalar"
         value = eqx.filter_eval_shape(self, t, y, args)
         if isinstance(value, lx.DiagonalLinearOperator) and is_coordinatewise(
@@ -97,15 +98,14 @@ class Diffusion(eqx.Module):
             column = lambda x: self.times(t, x, args, w)
             return jax.jvp(column, (y,), (column(y),))[1]
 
-        if noise in ("scalar", "diagonal"):
-            return along(self._filled(1))
-        zeros, unravel = jax.flatten_util.ravel_pytree(self._filled(0))
-        unit = lambda j: unravel((jnp.arange(zeros.size) == j).astype(zeros.dtype))
-        if zeros.size <= _UNROLLED_COLUMNS:
-            return add(*(along(unit(j)) for j in range(zeros.size)))
-        # One column at a time, so that memory stays that of a single evaluation.
-        accumulate = lambda j, total: add(total, along(unit(j)))
-        return jax.lax.fori_loop(0, zeros.size, accumulate, combine((0, y)))
+        ones = self._filled(1)
+        with differentiating(
+            "The drift is converted between Itô and Stratonovich",
+            "use a solver of the SDE's own calculus",
+        ):
+            if noise in ("scalar", "diagonal"):
+                return along(ones)
+            return sum_over(size(ones), lambda j: along(unit(ones, j)), y)
 
 
 class NoiseTerm(diffrax.ControlTerm):
@@ -127,14 +127,18 @@ def _product(value: Any, w: PyTree[Array]) -> Y:
     return jax.tree.map(leaf, value)
 
 
-def _arrays(value: Any, y: Y) -> Any:
-    """What a field returned, as arrays in the state's dtype."""
-    if isinstance(value, lx.AbstractLinearOperator):
+def evaluate(field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
+    """A user's field, as an operator or as arrays in the state's dtype."""
+    rest = None
+
+    def arrays(y: Y) -> PyTree[Array]:
+        nonlocal rest
+        value = field(t, y, args)
+        if isinstance(y, jax.Array) and isinstance(value, list | tuple):
+            value = jnp.asarray(value)
+        if not isinstance(value, lx.AbstractLinearOperator):
+            value = jax.tree.map(lambda x: like(x, jax.tree.leaves(y)[0]), value)
+        value, rest = eqx.partition(value, eqx.is_array)
         return value
-    return as_arrays(value, y)
 
-
-def as_arrays(value: Any, y: Y) -> PyTree[Array]:
-    if isinstance(y, jax.Array) and isinstance(value, list | tuple):
-        value = jnp.asarray(value)
-    return jax.tree.map(lambda x: like(x, jax.tree.leaves(y)[0]), value)
+    return eqx.combine(with_flat_roots(arrays, y), rest)

@@ -81,7 +81,9 @@ class FixedSteps(eqx.Module):
 
         def path_for(t0: Array, t1: Array, counter: Array, drawn: Any = None) -> Any:
             if needs_tree(self.solver):
-                return oriented(self.sde, tree_for(self.sde, self.solver, None, stream))
+                return oriented(
+                    self.sde, tree_for(self.sde, noise.levy_area, None, stream)
+                )
             return OneStep(t0, t1, draw(t0, t1, counter) if drawn is None else drawn)
 
         def step(state: tuple[Carry, PyTree], inputs: tuple) -> tuple:

@@ -1,12 +1,16 @@
 """The Brownian path of an SDE's solve."""
 
+from collections.abc import Iterable
+
 import diffrax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from ..brownian import BrownianGrid, BrownianTree
+from ..brownian._path import GAUSSIAN_FIELDS
 from ..brownian._stream import Stream
 from ..brownian._views import Retraced
+from ..signature._increments import Increment
 from ._choice import levy_area_of, unwrapped
 from ._problem import AbstractSDE
 from ._schedule import ordered_ends
@@ -29,14 +33,14 @@ def finest_step(sde: AbstractSDE) -> float:
 
 
 def tree_for(
-    sde: AbstractSDE,
-    solver: diffrax.AbstractSolver,
-    tol: ArrayLike | None,
-    stream: Stream,
+    sde: AbstractSDE, levy_area: type[Increment], tol: ArrayLike | None, stream: Stream
 ) -> BrownianTree:
-    return BrownianTree(
-        *ordered_ends(sde), tol, sde.noise_shape, stream, levy_area_of(solver)
-    )
+    return BrownianTree(*ordered_ends(sde), tol, sde.noise_shape, stream, levy_area)
+
+
+def richest_levy_area(solvers: Iterable[diffrax.AbstractSolver]) -> type[Increment]:
+    """Trees of different types are different paths, so coupled solves need one type."""
+    return max(map(levy_area_of, solvers), key=list(GAUSSIAN_FIELDS).index)
 
 
 def grid_for(

@@ -12,27 +12,34 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from .._numerics import select
+from ..brownian._stream import Stream
 from ._outcome import Outcome
 
-PATHS_PER_LANE = 64
+# Fewer lanes waste less while the last, longest paths finish.
+PATHS_PER_LANE = 128
+_FEWEST_LANES = 16
 
 
 def run_queue(
     start: Any,
-    attempt: Callable[[Any, Int[Array, ""]], Any],
-    indices: Int[Array, " paths"],
+    attempt: Callable[[Any, Stream], Any],
+    streams: Stream,
     saves: int,
     max_steps: int,
     stop_on_failure: bool,
 ) -> Outcome:
-    """Repeat `attempt(lane, index)` from `start` for each index, while it is running."""
+    """Repeat `attempt(lane, stream)` from `start` for each stream, while it is running."""
     # A custom derivative must be handed the parameters that the fields close over.
-    attempt = eqx.filter_closure_convert(attempt, start, indices[0])
+    attempt = eqx.filter_closure_convert(attempt, start, _pick(streams, 0))
     sizes = {"saves": saves, "max_steps": max_steps, "stop_on_failure": stop_on_failure}
-    return _run(start, attempt, indices, **sizes)
+    return _run(start, attempt, streams, **sizes)
+
+
+def _pick(streams: Stream, rows: Any) -> Stream:
+    return Stream(streams.key0[rows], streams.key1[rows])
 
 
 def _repeat(tree: PyTree[Array], count: int) -> PyTree[Array]:
@@ -71,14 +78,14 @@ def _record(outcome: Outcome, row: Any, before: Any, after: Any) -> Outcome:
 def _run(
     start: Any,
     attempt: Any,
-    indices: Array,
+    streams: Stream,
     *,
     saves: int,
     max_steps: int,
     stop_on_failure: bool,
 ) -> Outcome:
-    paths = indices.size
-    lanes = min(paths, max(16, paths // PATHS_PER_LANE))
+    paths = streams.key0.size
+    lanes = min(paths, max(_FEWEST_LANES, paths // PATHS_PER_LANE))
 
     def unfinished(state: tuple) -> Array:
         _, rows, _, failed, _ = state
@@ -87,7 +94,7 @@ def _run(
     def iterate(state: tuple) -> tuple:
         before, rows, waiting, _, outcome = state
         after = jax.vmap(lambda *x: attempt(*x))(
-            before, indices[jnp.minimum(rows, paths - 1)]
+            before, _pick(streams, jnp.minimum(rows, paths - 1))
         )
         outcome = _record(outcome, rows, before, after)
         failed = ((after.status != 0) & (rows < paths)).any()
@@ -109,14 +116,14 @@ def _run(
 def _run_jvp(
     primals: Any, tangents: Any, *, saves: int, max_steps: int, **_: Any
 ) -> Any:
-    def side_by_side(start: Any, attempt: Any, indices: Array) -> Outcome:
-        paths = indices.size
+    def side_by_side(start: Any, attempt: Any, streams: Stream) -> Outcome:
+        paths = streams.key0.size
 
         def iterate(state: tuple) -> tuple:
             before, outcome = state
             # A finished path repeats its first attempt, which is known to be sound.
             live = jax.vmap(lambda lane: select(lane.running, lane, start))(before)
-            after = jax.vmap(lambda *x: attempt(*x))(live, indices)
+            after = jax.vmap(lambda *x: attempt(*x))(live, streams)
             rows = jnp.where(before.running, jnp.arange(paths, dtype=jnp.int32), paths)
             outcome = _record(outcome, rows, before, after)
             return after._replace(running=after.running & before.running), outcome

@@ -13,7 +13,7 @@ from .._checks import describe, describe_shapes
 from .._numerics import combine
 from ..solvers._base import MirroredField
 from ._choice import check_solver_for, default_solver_for
-from ._diffusion import Diffusion, Field, Noise, NoiseTerm, Y, as_arrays
+from ._diffusion import Diffusion, Field, Noise, NoiseTerm, Y, evaluate
 from ._problem import AbstractSDE, as_args, as_interval, as_state
 
 Calculus = Literal["ito", "stratonovich"]
@@ -29,7 +29,8 @@ class SDE(AbstractSDE):
     The solution is the same under every solver: the drift is converted by autodiff to
     the calculus that the solver converges to. That costs one derivative of the
     diffusion for scalar or diagonal noise, m for m other noises, and none for additive
-    noise. If t1 < t0, the Itô integral is taken in the direction of the solve.
+    noise. If t1 < t0, the Itô integral is taken in the direction of the solve. A root
+    such as sqrt(maximum(y, 0)) is given the derivative 0 where it vanishes.
 
     Args:
         drift: Returns a pytree shaped like y.
@@ -140,7 +141,7 @@ class _Drift(eqx.Module):
 
 
 def _drift_value(drift: Field, t: ArrayLike, y: Y, args: PyTree) -> Y:
-    value = as_arrays(drift(t, y, args), y)
+    value = evaluate(drift, t, y, args)
     if jax.tree.structure(value) != jax.tree.structure(y) or any(
         f.shape not in (x.shape, ())
         for f, x in zip(jax.tree.leaves(value), jax.tree.leaves(y), strict=True)

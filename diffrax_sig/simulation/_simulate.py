@@ -61,8 +61,9 @@ def simulate(
     """Simulate independent paths of an SDE, with fixed or adaptive steps.
 
     The noise of path i depends on `key` and i alone, not on `paths`, `batch_size` or
-    `mesh`. Saved states are step values, never interpolated. The call can be jitted,
-    vmapped, and differentiated in either mode.
+    `mesh`; use `convergence` to run different solvers or steps on the same paths. Saved
+    states are step values, never interpolated. The call can be jitted, vmapped, and
+    differentiated in either mode.
 
     Args:
         sde: The equation.
