@@ -1,5 +1,10 @@
 """Assertions and independent references that several test files use."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import diffrax
 import jax
 import numpy as np
@@ -64,3 +69,24 @@ def terms_of(drift, diffusion, path):
 
 def fitted_order(steps, errors):
     return -np.polyfit(np.log(steps), np.log(errors), 1)[0]
+
+
+def python(*arguments, **environment):
+    """Start an interpreter in the checkout, for what needs a JAX of its own."""
+    return subprocess.Popen(
+        [sys.executable, *arguments],
+        cwd=Path(__file__).parent.parent,
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process):
+    try:
+        output, errors = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output

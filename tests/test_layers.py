@@ -1,0 +1,70 @@
+"""Rules of the source tree that docs/architecture.md states."""
+
+import ast
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import diffrax_sig as dsig
+
+ROOT = Path(dsig.__file__).parent
+LAYERS = [
+    "signature",
+    "brownian",
+    "solvers",
+    "control",
+    "simulation",
+    "mcmc",
+    "baselines",
+    "models",
+]
+# The shared utilities lie under every layer, and the two entry points over them.
+HEIGHTS = {name: i for i, name in enumerate([*LAYERS, "__init__", "__main__"], start=1)}
+
+
+def imports():
+    """(importing module, imported name) for the whole package, as tuples of parts."""
+    for file in ROOT.rglob("*.py"):
+        module = file.relative_to(ROOT.parent).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((module, tuple(x.name.split("."))) for x in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = module[: -node.level] if node.level else ()
+                source = (*base, *(node.module.split(".") if node.module else ()))
+                yield from ((module, (*source, x.name)) for x in node.names)
+
+
+def test_imports_only_go_down_the_layers():
+    height = lambda parts: HEIGHTS.get(parts[1], 0)
+    internal = [(a, b) for a, b in imports() if b[0] == "diffrax_sig"]
+    assert len(internal) > 100
+    assert [(a, b) for a, b in internal if height(b) > height(a)] == []
+
+
+def test_nothing_private_is_imported_from_other_packages():
+    external = {name for _, name in imports() if name[0] != "diffrax_sig"}
+    assert [name for name in external if any(x[0] == "_" for x in name[1:])] == []
+
+
+@pytest.mark.parametrize(
+    "package", ["", ".signature", ".mcmc", ".baselines", ".models"]
+)
+def test_public_names_are_documented(package):
+    module = importlib.import_module("diffrax_sig" + package)
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+def test_importing_neither_configures_nor_starts_jax_nor_loads_an_extra():
+    script = """
+import sys, jax, diffrax
+before = dict(jax.config.values)
+import diffrax_sig
+assert dict(jax.config.values) == before
+assert not {"arviz", "blackjax", "matplotlib", "numpyro"} & set(sys.modules)
+assert diffrax_sig.device_mesh(cpu_cores=3).size == 3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
