@@ -31,6 +31,7 @@ class Timing:
     seconds: float
     compile_seconds: float
     value: object
+    compiled: object
 
 
 def race(contenders, *arguments, rounds=5):
@@ -38,15 +39,15 @@ def race(contenders, *arguments, rounds=5):
 
     Taking turns exposes all of them to the same drift in the machine's speed.
     """
-    timings, compiled = {}, {}
+    timings = {}
     for name, function in contenders.items():
         jax.clear_caches()  # Or later contenders would reuse the earlier ones' traces.
         start = time.perf_counter()
-        compiled[name] = jax.jit(function).lower(*arguments).compile()
-        timings[name] = Timing(np.inf, time.perf_counter() - start, None)
+        compiled = jax.jit(function).lower(*arguments).compile()
+        timings[name] = Timing(np.inf, time.perf_counter() - start, None, compiled)
     for _ in range(rounds):
-        for name, timing in timings.items():
-            seconds, timing.value = timed(lambda name=name: compiled[name](*arguments))
+        for timing in timings.values():
+            seconds, timing.value = timed(lambda t=timing: t.compiled(*arguments))
             timing.seconds = min(timing.seconds, seconds)
     return timings
 

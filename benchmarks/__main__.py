@@ -1,0 +1,78 @@
+"""Run the benchmarks, and rewrite their tables and figure in docs/benchmarks.md."""
+
+import argparse
+import importlib.metadata
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+PAGE = ROOT / "docs" / "benchmarks.md"
+# The page says which benchmarks there are, and where their output goes.
+SECTION = re.compile(r"(<!-- (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+NEED_DATA = ("langevin", "mcmc")
+
+
+def machine():
+    import jax
+
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    versions = (f"{x} {importlib.metadata.version(x)}" for x in ("jax", "diffrax"))
+    return (
+        f"{found[1] if found else platform.machine()}, {os.cpu_count()} cores, "
+        f"{jax.default_backend()} back end; Python {platform.python_version()}, "
+        f"{', '.join(versions)}.\n\n"
+    )
+
+
+def output_of(name, arguments, figures):
+    if name == "machine":
+        return machine()
+    command = [sys.executable, "-m", f"benchmarks.{name}"]
+    command += ["--quick"] * arguments.quick
+    if name == "oscillator":
+        command += ["--plot", figures / "work-precision.png"]
+    if name in NEED_DATA and arguments.german_credit:
+        command += ["--german-credit", arguments.german_credit.resolve()]
+    return subprocess.check_output(command, cwd=ROOT, encoding="utf-8")
+
+
+def store(name, output):
+    fill = lambda x: f"{x[1]}\n{output}{x[3]}" if x[2] == name else x[0]
+    PAGE.write_text(SECTION.sub(fill, PAGE.read_text("utf-8")), "utf-8")
+
+
+def main():
+    known = [x[2] for x in SECTION.finditer(PAGE.read_text("utf-8"))]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join(known)}; default: all"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny sizes; writes nothing"
+    )
+    parser.add_argument(
+        "--german-credit", type=Path, metavar="CSV", help="the data set"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(known):
+        parser.error(f"there is no benchmark named {', '.join(sorted(unknown))}")
+    with tempfile.TemporaryDirectory() as scratch:
+        figures = Path(scratch) if arguments.quick else PAGE.parent
+        for name in arguments.names or known:
+            output = output_of(name, arguments, figures)
+            print(f"## {name}\n\n{output}", flush=True)
+            # Figures from stand-in data must not replace those from the real data.
+            if not arguments.quick and (
+                name not in NEED_DATA or arguments.german_credit
+            ):
+                store(name, output)
+
+
+if __name__ == "__main__":
+    main()
