@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.integrate
@@ -10,8 +11,9 @@ import scipy.special
 from jaxtyping import Array, ArrayLike
 
 from .._checks import as_float, as_positive, as_scalar, describe, is_traced, require
-from .._numerics import safe_sqrt
+from .._numerics import safe_divide, safe_sqrt
 from ..simulation import SDE
+from ..simulation._problem import as_state
 from ..solvers._strang_log_ode import StrangLogODE
 
 Parameters = dict[str, Array]
@@ -50,9 +52,10 @@ def heston(
         dV = κ (θ − V) dt + σ √V dW_1
 
     The state has the fields `log_price` and `variance`, and the property `price`. With
-    fixed steps, `solver=None` is `StrangLogODE` with the exact flows. It keeps V ≥ 0 if
-    σ² ≤ 4κθ, which is weaker than Feller's σ² ≤ 2κθ. Beyond that V may dip below zero,
-    where √V is read as 0; the solution stays finite and converges, at a lower order.
+    fixed steps, `solver=None` is `StrangLogODE` with the exact flows. It keeps V ≥ 0
+    for all parameters, but the order falls once Feller's σ² ≤ 2κθ fails. Beyond
+    σ² = 4κθ its noise step is Andersen's quadratic-exponential one. Other solvers may
+    take V below zero, where √V is read as 0.
 
     The defaults are those of Foster, section 5.2.2.
     """
@@ -61,8 +64,8 @@ def heston(
     rho = require(rho, holds, "rho must lie in [-1, 1]", rho=rho)
     positive = {"kappa": kappa, "theta": theta, "sigma": sigma, "s0": s0, "v0": v0}
     values = {name: as_positive(name, x) for name, x in positive.items()}
-    with_floats = {**values, "r": r, "rho": rho}
-    args = {name: jnp.asarray(x) * 1.0 for name, x in with_floats.items()}
+    # One dtype, so that typing a parameter another way does not recompile.
+    args = as_state({**values, "r": r, "rho": rho})
     y0 = HestonState(jnp.log(args.pop("s0")), args.pop("v0"))
     return _Heston(_drift, _diffusion, y0, 0.0, as_positive("t1", t1), args=args)
 
@@ -97,16 +100,50 @@ def heston_drift_flow(
 def heston_noise_flow(
     t: Array, increment: Any, y: HestonState, args: Parameters
 ) -> HestonState:
-    """The `noise_flow` of `heston` for `StrangLogODE`: √V moves by σ W_1/2."""
+    """The `noise_flow` of `heston` for `StrangLogODE`: √V moves by σ W_1/2.
+
+    If σ² > 4κθ, the drift's flow would carry V below zero from near it. This is then
+    a moment-matched step that leaves V high enough.
+    """
+    sinks = args["sigma"] ** 2 > 4 * args["kappa"] * args["theta"]
+    branches = _matched_noise, _exact_noise
+    return jax.lax.cond(sinks & (increment.dt > 0), *branches, increment, y, args)
+
+
+def _exact_noise(increment: Any, y: HestonState, args: Parameters) -> HestonState:
     sigma, rho = args["sigma"], args["rho"]
     W, own = increment.W, safe_sqrt(1 - rho * rho)
     mean_root = safe_sqrt(y.variance) + sigma / 4 * W[1]
     from_area = own * sigma / 2 * increment.A[0, 1]
-    # A negative V is carried along and not clipped, so its mean stays exact.
     return HestonState(
         y.log_price + mean_root * (own * W[0] + rho * W[1]) - from_area,
-        y.variance + mean_root * sigma * W[1],
+        (safe_sqrt(y.variance) + sigma / 2 * W[1]) ** 2,
     )
+
+
+def _matched_noise(increment: Any, y: HestonState, args: Parameters) -> HestonState:
+    """Itô's dV = σ √V dW, with the Stratonovich term of both half drifts undone."""
+    kappa, sigma, rho = args["kappa"], args["sigma"], args["rho"]
+    h, W = increment.dt, increment.W
+    shift = lambda t: sigma * sigma / (4 * kappa) * jnp.expm1(kappa * t)
+    start = jnp.maximum(y.variance - shift(-h / 2), 0)
+    end = _quadratic_exponential(
+        start, sigma * sigma * h, safe_divide(W[1], safe_sqrt(h))
+    )
+    shared = rho * ((end - start) / sigma + sigma * h / 4)
+    own = safe_sqrt((1 - rho * rho) * (start + end) / 2) * W[0]
+    return HestonState(y.log_price + shared + own, end + shift(h / 2))
+
+
+def _quadratic_exponential(mean: Array, spread: Array, normal: Array) -> Array:
+    """Andersen's non-negative variable with this mean, and the variance mean · spread."""
+    is_far = 3 * mean > 2 * spread
+    ratio = spread / jnp.where(is_far, 2 * mean, 1 + spread)
+    scale = spread / (2 + 2 * jnp.sqrt(1 - ratio))
+    far = (safe_sqrt(mean - scale) + safe_sqrt(scale) * normal) ** 2
+    tail = jax.scipy.special.erfc(normal * 0.5**0.5) / 2
+    odds = safe_divide(2 * mean, (mean + spread) * tail)
+    return jnp.where(is_far, far, (mean + spread) / 2 * jnp.log(jnp.maximum(odds, 1)))
 
 
 def heston_call_price(sde: SDE, strike: float) -> float:
