@@ -16,8 +16,9 @@ from ..._numerics import like
 from .._increments import Increment, SpaceSpaceLevyArea, increment_of, pieces_of
 from .._legendre import Matrix, Vector, check_coordinates, coefficients
 
-# Padding each row is up to three times faster than a gather, but slower to compile.
-_MOST_PADDED_ROWS = 16
+# XLA fuses the random numbers into a gather or a concatenation, and then does not
+# vectorise them. A product with a constant matrix is twice as fast, but costs O(m⁴).
+_MOST_ROWS_BY_PRODUCT = 16
 
 
 class Randomness(Protocol):
@@ -102,15 +103,16 @@ def antisymmetric(upper: Float[Array, " pairs"], size: int) -> Matrix:
     """The matrix with these entries above the diagonal, row by row."""
     if size < 2:
         return jnp.zeros((size, size), upper.dtype)
-    if size <= _MOST_PADDED_ROWS:
-        rows = jnp.split(upper, np.cumsum(np.arange(size - 1, 0, -1)))
-        triangle = jnp.stack([jnp.pad(row, (size - row.size, 0)) for row in rows])
-        return triangle - triangle.T
     rows, columns = np.triu_indices(size, 1)
     position, signs = np.zeros((2, size, size), np.int32)
     position[rows, columns] = position[columns, rows] = np.arange(rows.size)
     signs[rows, columns], signs[columns, rows] = 1, -1
-    return like(signs, upper) * upper.at[position].get(mode="promise_in_bounds")
+    if size > _MOST_ROWS_BY_PRODUCT:
+        return like(signs, upper) * upper.at[position].get(mode="promise_in_bounds")
+    basis = signs.ravel() * (position.ravel() == np.arange(rows.size)[:, None])
+    return jnp.matmul(upper, like(basis, upper), precision="highest").reshape(
+        size, size
+    )
 
 
 def gaussian_area(variance: float, x: Vector, random: Randomness) -> Matrix:
