@@ -33,10 +33,11 @@ from ...signature._increments import (
 from ...signature._samplers import AbstractAreaSampler
 from ...solvers._strang_log_ode import StrangLogODE
 from .._choice import levy_area_of, name_of
+from .._paths import needs_tree
 from .._problem import AbstractSDE
 
 CouplingName = Literal["plain", "antithetic", "four-way"]
-Lane = Int[Array, ""]
+Index = Int[Array, ""]
 Length = Float[Array, ""]
 
 
@@ -59,12 +60,12 @@ class AbstractCoupling(eqx.Module):
         """How many fine and coarse paths make one sample."""
 
     @abc.abstractmethod
-    def couple(self, early: Stream, late: Stream, lane: Lane, h: Length) -> Coupled:
+    def couple(self, stream: Stream, early: Index, late: Index, h: Length) -> Coupled:
         """The noise of two steps of length h."""
 
-    def cell(self, stream: Stream, lane: Lane, h: Length) -> Increment:
+    def cell(self, stream: Stream, index: Index, h: Length) -> Increment:
         """The noise of one step on the coarsest level."""
-        return self.noise.draw(stream, lane, h)
+        return self.noise.draw(stream, index, h)
 
 
 class Plain(AbstractCoupling):
@@ -76,8 +77,8 @@ class Plain(AbstractCoupling):
     def paths(self) -> tuple[int, int]:
         return 1, 1
 
-    def couple(self, early: Stream, late: Stream, lane: Lane, h: Length) -> Coupled:
-        first, second = self.cell(early, lane, h), self.cell(late, lane, h)
+    def couple(self, stream: Stream, early: Index, late: Index, h: Length) -> Coupled:
+        first, second = self.cell(stream, early, h), self.cell(stream, late, h)
         return Coupled([first], [second], [_joined(first, second)])
 
 
@@ -94,8 +95,8 @@ class Antithetic(AbstractCoupling):
     def paths(self) -> tuple[int, int]:
         return 2, 1 if self.noise.levy_area is diffrax.BrownianIncrement else 2
 
-    def couple(self, early: Stream, late: Stream, lane: Lane, h: Length) -> Coupled:
-        first, second = self.cell(early, lane, h), self.cell(late, lane, h)
+    def couple(self, stream: Stream, early: Index, late: Index, h: Length) -> Coupled:
+        first, second = self.cell(stream, early, h), self.cell(stream, late, h)
         whole = _joined(first, second)
         twin = lambda increment: scale_fields(increment, ("H", "A"), -1)
         coarse = [whole, twin(whole)][: self.paths[1]]
@@ -115,11 +116,11 @@ class FourWay(AbstractCoupling):
     def paths(self) -> tuple[int, int]:
         return 2, 2
 
-    def cell(self, stream: Stream, lane: Lane, h: Length) -> Increment:
-        return self._increment(h, *self._draw(stream, lane, h))
+    def cell(self, stream: Stream, index: Index, h: Length) -> Increment:
+        return self._increment(h, *self._draw(stream, index, h))
 
-    def couple(self, early: Stream, late: Stream, lane: Lane, h: Length) -> Coupled:
-        (W1, X1), (W2, X2) = self._draw(early, lane, h), self._draw(late, lane, h)
+    def couple(self, stream: Stream, early: Index, late: Index, h: Length) -> Coupled:
+        (W1, X1), (W2, X2) = self._draw(stream, early, h), self._draw(stream, late, h)
         W, bridge = add(W1, W2), combine((1 / 4, W1), (-1 / 4, W2))
         return Coupled(
             [self._increment(h, W1, X) for X in (X1, X2)],
@@ -127,8 +128,8 @@ class FourWay(AbstractCoupling):
             [self._increment(2 * h, W, add(bridge, X)) for X in (X1, X2)],
         )
 
-    def _draw(self, stream: Stream, lane: Lane, h: Length) -> tuple[Any, Any]:
-        normals = [x.normals(stream, lane, 2) for x in leaves_of(self.noise.shape)]
+    def _draw(self, stream: Stream, index: Index, h: Length) -> tuple[Any, Any]:
+        normals = [x.normals(stream, index, 2) for x in leaves_of(self.noise.shape)]
         for_W, for_X = map(list, zip(*normals, strict=True))
         root = jnp.sqrt(h)
         return combine((root, for_W)), combine((root / math.sqrt(8), for_X))
@@ -157,6 +158,11 @@ def choose_coupling(
         raise ValueError(
             'coupling must be "plain", "antithetic", "four-way" or None, but got '
             f"{name!r}."
+        )
+    if needs_tree(solver):
+        raise ValueError(
+            f"mlmc draws noise for whole steps, but {name_of(solver)} asks for other "
+            "intervals; leave solver=None to have a valid one chosen."
         )
     levy_area, is_strang = levy_area_of(solver), isinstance(solver, StrangLogODE)
     if area is not None and levy_area is not SpaceSpaceLevyArea:

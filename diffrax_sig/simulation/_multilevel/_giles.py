@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ._levels import NotFinite, Sampler, Tally
 _BIAS_SHARE = 1 / 4
 LEAST_LEVELS = 3
 _MOST_BASE_STEPS = 1024
+# The share of the coarsest level's samples that may be spent on choosing its steps.
+_PILOT_SHARE = 1 / 100
 # A level grows by at most this factor before its variance is estimated again.
 _MOST_GROWTH = 32
 
@@ -48,6 +51,7 @@ class Giles:
     rmse: float
     values: int
     min_samples: int
+    min_levels: int
     max_levels: int
 
     def run(self, base_steps: int | None) -> list[Tally]:
@@ -58,7 +62,7 @@ class Giles:
             last = steps >= _MOST_BASE_STEPS
             try:
                 tallies = self._first_levels(steps)
-                if last or self._base_pays(*tallies):
+                if last or not self._too_coarse(*tallies):
                     return self._refine(tallies)
             except NotFinite:  # Long steps may just be unstable.
                 if last:
@@ -69,6 +73,22 @@ class Giles:
         bias = remaining_bias(tallies)[: self.values]
         return bool(np.all(bias <= math.sqrt(_BIAS_SHARE) * self.rmse))
 
+    def doubts(self, tallies: list[Tally]) -> Iterator[str]:
+        """Reasons why the error may be above `rmse`."""
+        if not self.converged(tallies):
+            yield (
+                f"mlmc did not converge: with max_levels={self.max_levels} "
+                f"({tallies[-1].steps} steps) the bias is still above half of "
+                f"rmse={self.rmse:g}; read .bias, and raise max_levels or rmse."
+            )
+        spread = sum(x.payoffs.variance[: self.values] for x in tallies)
+        if not np.all(spread):
+            yield (
+                f"Value {np.argmin(spread)} of the payoff was the same on all "
+                f"{sum(x.count for x in tallies)} paths, so its standard error reads 0; "
+                "if it depends on a rare event, raise min_samples."
+            )
+
     def _pilot(self, steps: int, *, coupled: bool) -> Tally:
         tally = self.sampler.tally(steps, coupled=coupled)
         self.sampler.expect([tally], np.array([self.min_samples]))
@@ -78,19 +98,52 @@ class Giles:
     def _first_levels(self, steps: int) -> list[Tally]:
         return [self._pilot(steps, coupled=False), self._pilot(2 * steps, coupled=True)]
 
-    def _base_pays(self, base: Tally, above: Tally) -> bool:
-        """Whether these two levels cost less than starting with the second's steps."""
-        effort = lambda x, cost: math.sqrt(x.variance[: self.values].max() * cost)
-        finer = self.sampler.tally(above.steps, coupled=False)
-        both = effort(base.samples, base.cost) + effort(above.samples, above.cost)
-        return both <= effort(above.payoffs, finer.cost)
+    def _too_coarse(self, base: Tally, above: Tally) -> bool:
+        """Whether to drop the first of these two levels, and start with twice the steps.
+
+        That must cost less, and not lead to more steps than the bias calls for.
+        """
+        coarse, gap, fine = (
+            x.variance[: self.values].max()
+            for x in (base.samples, above.samples, above.payoffs)
+        )
+        alone = self.sampler.tally(above.steps, coupled=False)
+        both = math.sqrt(coarse * base.cost) + math.sqrt(gap * above.cost)
+        if both <= math.sqrt(fine * alone.cost):
+            return False
+        if gap > min(coarse, fine) / 2:  # The two paths have little in common.
+            return True
+        least = float(coarse) / self.rmse / self.rmse
+        self.sampler.expect([base], np.array([least]))
+        while not self._correction_matters(above):
+            if above.count >= _PILOT_SHARE * least:
+                return False
+            self.sampler.extend(above, min(4 * above.count, _PILOT_SHARE * least))
+        return True
+
+    def _correction_matters(self, tally: Tally) -> bool:
+        noise = np.sqrt(tally.samples.variance / tally.count)
+        least_size = np.abs(tally.samples.mean) - 3 * noise
+        return bool(np.any(least_size[: self.values] > self.rmse))
 
     def _refine(self, tallies: list[Tally]) -> list[Tally]:
         while True:
             tallies.append(self._pilot(2 * tallies[-1].steps, coupled=True))
+            if len(tallies) < self.min_levels:
+                continue
             self._reduce_variance(tallies)
+            self._check_precision(tallies)
             if self.converged(tallies) or len(tallies) == self.max_levels:
                 return tallies
+
+    def _check_precision(self, tallies: list[Tally]) -> None:
+        dtype = self.sampler.batch.sde.time_dtype
+        size = np.abs(tallies[-1].payoffs.mean[: self.values]).max()
+        if self.rmse < float(np.finfo(dtype).eps) * size:
+            raise ValueError(
+                f"rmse={self.rmse:g} is below the rounding error of a {dtype} payoff of "
+                f"size {size:.2g}; raise rmse, or use float64."
+            )
 
     def _reduce_variance(self, tallies: list[Tally]) -> None:
         """Sample until the variance is met, with counts in proportion to √(V/cost)."""

@@ -19,6 +19,7 @@ from ._moments import Moments
 _WORK_PER_ROUND = 2**25
 _NUMBERS_PER_ROUND = 2**16
 _MOST_BATCHES = 2**31 - 1
+_INDICES_PER_STREAM = 2**32
 
 NOT_TRACEABLE = (
     "mlmc chooses its levels from the samples, so it cannot run under jax.jit, jax.vmap "
@@ -68,6 +69,11 @@ class Sampler:
 
     def tally(self, steps: int, *, coupled: bool) -> Tally:
         check_steps(self.batch.sde, steps)
+        if steps > (most := _INDICES_PER_STREAM // self.batch.lanes):
+            raise ValueError(
+                f"A level has at most {most} steps, but {steps} were needed; lower "
+                "base_steps or max_levels."
+            )
         fine, coarse = self.batch.coupling.paths
         solver_steps = fine * steps + coarse * steps // 2 if coupled else steps
         empty = Moments.empty(self.outputs)
@@ -79,7 +85,7 @@ class Sampler:
         total = self.spent + sum(max(n - x.count, 0) * x.solver_steps for x, n in pairs)
         if not total <= self.budget or max(counts) > _MOST_BATCHES * self.batch.lanes:
             raise ValueError(
-                f"This rmse needs about {total:.2g} solver steps, but max_steps is "
+                f"This rmse needs at least {total:.2g} solver steps, but max_steps is "
                 f"{self.budget:.2g}; raise rmse (the cost falls as its square) or "
                 "max_steps."
             )

@@ -38,6 +38,7 @@ def mlmc(
     sensitivities: bool = False,
     base_steps: int | None = None,
     min_samples: int = 4096,
+    min_levels: int = LEAST_LEVELS,
     max_levels: int = 12,
     max_steps: float = 1e11,
     mesh: Mesh | None = None,
@@ -76,6 +77,7 @@ def mlmc(
             that lowers the cost or some path is unstable.
         min_samples: The samples that first estimate a level's variance. Raise it for a
             payoff that is rarely nonzero.
+        min_levels: At least 3. Raise it, with `min_samples`, to study the levels.
         max_levels: If the bias is too large with this many levels, there is a warning
             and `.converged` is False.
         max_steps: The budget of solver steps over all paths. An `rmse` that needs more
@@ -90,7 +92,8 @@ def mlmc(
     rmse = as_positive("rmse", as_float("rmse", rmse))
     max_steps = as_positive("max_steps", as_float("max_steps", max_steps))
     min_samples = as_count("min_samples", min_samples, least=2)
-    max_levels = as_count("max_levels", max_levels, least=LEAST_LEVELS, most=24)
+    min_levels = as_count("min_levels", min_levels, least=LEAST_LEVELS, most=24)
+    max_levels = as_count("max_levels", max_levels, least=min_levels, most=24)
     base_steps = None if base_steps is None else as_count("base_steps", base_steps)
     device_count(mesh)
     outputs = Outputs(sde, payoff, bool(sensitivities))
@@ -104,21 +107,16 @@ def mlmc(
     with progress_bar(0, "step", progress) as bar:
         stream = jax.device_get(Stream.from_key(key))
         sampler = Sampler(batch, stream, outputs.size, mesh, max_steps, bar)
-        giles = Giles(sampler, rmse, outputs.values, min_samples, max_levels)
+        giles = Giles(
+            sampler, rmse, outputs.values, min_samples, min_levels, max_levels
+        )
         tallies = giles.run(base_steps)
 
-    converged = giles.converged(tallies)
-    if not converged:
-        warnings.warn(
-            f"mlmc did not converge: with max_levels={max_levels} ({tallies[-1].steps} "
-            f"steps) the bias is still above half of rmse={rmse:g}; read .bias, and raise "
-            "max_levels or rmse.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    for doubt in giles.doubts(tallies):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return MultilevelEstimate(
         *totals(tallies, outputs.payoff),
-        converged=converged,
+        converged=giles.converged(tallies),
         levels=tuple(Level.of(tally, outputs.payoff) for tally in tallies),
         sensitivities=(
             Estimate(*totals(tallies, outputs.sensitivities)) if sensitivities else None

@@ -1,0 +1,173 @@
+"""Multilevel Monte Carlo for a call option under Heston's model."""
+
+import math
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import diffrax_sig as dsig
+from diffrax_sig.signature import FosterArea, MeanArea, TalayArea
+
+from .harness import options, race, table, timed
+
+MILSTEIN = dsig.baselines.NoAreaMilstein()
+SCHEMES = {
+    "Strang, four-way (default)": {},
+    "Strang, plain": {"coupling": "plain"},
+    "Strang, antithetic": {"coupling": "antithetic"},
+    "Milstein, antithetic": {"solver": MILSTEIN},
+    "Milstein, plain": {"solver": MILSTEIN, "coupling": "plain"},
+    "Strang, plain, FosterArea": {"area": FosterArea()},
+    "Strang, plain, TalayArea": {"area": TalayArea()},
+    "Strang, plain, no area": {"area": MeanArea("W")},
+}
+# The errors and variances of five levels, as stored in the LevyGAN repository.
+STORED = {
+    "Milstein, antithetic": (
+        [0.5002, 0.1070, 0.0479, 0.0241, 0.0122], [100.1, 7.976, 1.542, 0.209, 0.0400]
+    ),
+    "Milstein, plain": (
+        [0.4998, 0.1065, 0.0474, 0.0236, 0.0117], [100.1, 12.50, 2.835, 0.714, 0.266]
+    ),
+    "Strang, plain, FosterArea": (
+        [0.1960, 0.0511, 0.0126, 0.0029, 0.0011], [73.95, 5.707, 1.354, 0.336, 0.0843]
+    ),
+    "Strang, plain, TalayArea": (
+        [0.1742, 0.0293, 0.0091, 0.0189, 0.0213], [68.49, 5.621, 1.350, 0.336, 0.0843]
+    ),
+    "Strang, plain, no area": (
+        [0.4190, 0.1617, 0.0691, 0.0316, 0.0152], [61.97, 3.788, 1.611, 0.783, 0.394]
+    ),
+}  # fmt: skip
+PRICE = 4.583563835553
+
+
+def call(y):
+    return math.exp(-0.1) * jnp.maximum(y.price - 20, 0)
+
+
+def price(rmse, key=0, **choices):
+    sde = dsig.models.heston()
+    return dsig.mlmc(sde, call, key=key, rmse=rmse, progress=False, **choices)
+
+
+def heun_paths(steps, paths):
+    """Diffrax's fastest way, with the Stratonovich drift written out by hand."""
+
+    def drift(t, y, args):
+        return 0.1 - y[1] / 2, 2 * (0.1 - y[1]) - 0.5**2 / 4
+
+    def diffusion(t, y, args):
+        root = jnp.sqrt(jnp.maximum(y[1], 0))
+        return root * jnp.array([1, 0]), root * jnp.array([0, 0.5])
+
+    def payoff(key):
+        noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath((2,), key))
+        terms = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
+        arguments = (terms, diffrax.Heun(), 0.0, 1.0, 1 / steps, (math.log(20), 0.4))
+        ys = diffrax.diffeqsolve(*arguments, adjoint=diffrax.ForwardMode()).ys
+        return math.exp(-0.1) * jnp.maximum(jnp.exp(ys[0][0]) - 20, 0)
+
+    return lambda key: jax.vmap(payoff)(jax.random.split(key, paths))
+
+
+def single_level(rmse, quick):
+    """Heun's steps and seconds to an error, at its best split of bias and variance."""
+    sizes = {"base_steps": 16, "min_samples": 2**14 if quick else 2**19}
+    top = price(1, solver=diffrax.Heun(), **sizes).levels[-1]
+    # A bias of c/n leaves c/n between n/2 and n steps. The best has a third of rmse².
+    steps = math.ceil(abs(top.mean) * top.steps * 3**0.5 / rmse)
+    total = steps * top.payoff_variance / (2 / 3 * rmse**2)
+    batches = (1024,) if quick else (256, 1024, 4096)
+    timings = race({n: heun_paths(steps, n) for n in batches}, jax.random.key(0))
+    best = min(batches, key=lambda n: timings[n].seconds / n)
+    seconds = total * timings[best].seconds / (best * steps)
+    return [steps, total, seconds, timings[best].compile_seconds]
+
+
+def speed_table(names, rmse, quick):
+    rows = []
+    for name in names:
+        cold, warm = (timed(lambda n=name: price(1, **SCHEMES[n]))[0] for _ in range(2))
+        seconds, run = timed(lambda n=name: price(rmse, **SCHEMES[n]))
+        steps = f"{run.levels[0].steps} to {run.levels[-1].steps}"
+        error = f"{run.estimate - PRICE:+.4f}"
+        rows.append([name, error, steps, run.solver_steps, seconds, cold - warm])
+    rows.append(["Diffrax's Heun, one level", "", *single_level(rmse, quick)])
+    table(
+        f"The call price to an RMSE of {rmse} in float64, from one run of each scheme. "
+        "Heun's row is extrapolated: its bias and variance are measured, and so is the "
+        "time of a step in diffeqsolve on UnsafeBrownianPath at the best batch size.",
+        [
+            "scheme",
+            "error",
+            "steps a path",
+            "all steps",
+            "s",
+            "compile (s)",
+            "× sooner",
+        ],
+        [[*row, rows[-1][4] / row[4]] for row in rows],
+    )
+
+
+def level_tables(names, samples):
+    means, variances = [], []
+    for name in names:
+        sizes = {"min_samples": samples, "min_levels": 5, "max_levels": 5}
+        first = 2 if name.startswith("Milstein") else 1
+        levels = price(1, base_steps=first, **sizes, **SCHEMES[name]).levels
+        cells = (
+            f"{abs(x.mean):.4f} ± {(x.variance / samples) ** 0.5:.4f}" for x in levels
+        )
+        error = abs(levels[0].mean - PRICE)
+        first_cell = f"{error:.3f} ± {(levels[0].variance / samples) ** 0.5:.3f}"
+        means.append([name, first_cell, *list(cells)[1:]])
+        variances.append([name, *(x.variance for x in levels)])
+        if name in STORED:
+            errors, stored = STORED[name]
+            # Talay's error changes sign at level 2.
+            signs = [1, 1, -1, -1, -1] if "Talay" in name else 1
+            changes = np.abs(np.diff(np.multiply(signs, errors), prepend=0))
+            means.append(["… as stored", *changes])
+            variances.append(["… as stored", *stored])
+    header = [f"level {level}" for level in range(1, 5)]
+    table(
+        f"The bias of level 0, and the size of each later level's correction, from "
+        f"{samples} samples a level, with standard errors. Level l has 2^l steps for "
+        "Strang and twice that for Milstein. Corrections fall by 4 a level at weak "
+        "order 2. The stored rows are the results in the LevyGAN repository.",
+        ["scheme", "bias of level 0", *header],
+        means,
+    )
+    table(
+        "The variances of the same levels.", ["scheme", "level 0", *header], variances
+    )
+
+
+def accuracy_table(targets, seeds):
+    rows = []
+    for rmse in targets:
+        errors = np.array([price(rmse, key).estimate for key in range(seeds)]) - PRICE
+        true = np.sqrt(np.mean(errors**2))
+        rows.append([rmse, true, true / rmse, errors.mean()])
+    table(
+        f"The default scheme's errors against {PRICE:.8f} over {seeds} seeds. The true "
+        f"RMSE has a sampling error of about {(2 * seeds) ** -0.5:.0%}.",
+        ["requested RMSE", "true RMSE", "ratio", "mean error"],
+        rows,
+    )
+
+
+def main():
+    quick = options(__doc__).quick
+    names = list(SCHEMES)
+    speed_table(names[:1] if quick else names[:5], 0.02 if quick else 0.0025, quick)
+    level_tables(names[:1] if quick else names, 2**14 if quick else 2**20)
+    accuracy_table([0.05] if quick else [0.05, 0.01, 0.0025], 20)
+
+
+if __name__ == "__main__":
+    main()
