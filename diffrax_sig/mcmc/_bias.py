@@ -16,7 +16,7 @@ from ._chain import Chain, advance, chains_of
 from ._kernel import Noise, Point, attempt
 from ._state import State, Tuning
 from ._target import LogDensity, Target
-from ._warmup import start
+from ._warmup import resumed
 
 # Batches of draws, from all chains together, behind the standard errors.
 _BATCHES = 32
@@ -88,9 +88,7 @@ def check_bias(
             f"state must be the .state of a result of sample, but got {describe(state)}."
         )
     target, stream = Target.of(logdensity_fn, state.position), Stream.from_key(key)
-    state = start(target, state.position, state.tuning, stream)._replace(
-        velocity=state.velocity, jerk=state.jerk, next_step=state.next_step
-    )
+    state = resumed(target, state, state.tuning, stream)
     if is_traced(state):
         raise TypeError("check_bias cannot be traced; call it outside jax.jit.")
     num_samples = as_count("num_samples", num_samples, least=_BATCHES)

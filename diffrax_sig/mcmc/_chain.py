@@ -34,8 +34,9 @@ class Chain(NamedTuple):
 def chains_of(target: Target, state: State, stream: Stream) -> Chain:
     """Chains along the first axis. Chain i takes its noise from child i."""
 
-    def one(index: Array, point: Point, step: Scalar) -> Chain:
+    def one(index: Array, point: Point, step: Scalar, counter: Array) -> Chain:
         noise, zero = Noise.of(stream.child(index), point.position), jnp.int32(0)
+        noise = noise._replace(counter=counter)
         return Chain(point, noise, step, state.tuning.interval, zero, Info(*[zero] * 4))
 
     position = target.flatten(state.position)
@@ -43,13 +44,18 @@ def chains_of(target: Target, state: State, stream: Stream) -> Chain:
         position, state.logdensity, state.gradient, state.velocity, state.jerk
     )
     return jax.vmap(one)(
-        jnp.arange(len(position), dtype=jnp.int32), points, state.next_step
+        jnp.arange(len(position), dtype=jnp.int32),
+        points,
+        state.next_step,
+        state.counter,
     )
 
 
 def state_of(target: Target, chains: Chain, tuning: Tuning) -> State:
     position, *rest = chains.point
-    return State(target.unflatten(position), *rest, chains.step, tuning)
+    return State(
+        target.unflatten(position), *rest, chains.step, chains.noise.counter, tuning
+    )
 
 
 def advance(

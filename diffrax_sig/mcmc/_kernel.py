@@ -26,6 +26,8 @@ MAX_HALVINGS = 16
 # The controller holds the error's mean at the tolerance. In few dimensions the error
 # scatters widely about its mean, so only a step far above it is worth repeating.
 _REJECT_ABOVE = 8.0
+# Steps at the minimum size that err by more would cool a chain and trap it in a funnel.
+_TURN_BACK_ABOVE = 32.0
 _GAIN = 0.4
 _ERROR_ORDER = 5
 # A squared error in the velocity, in units of its variance, that counts as a blow-up.
@@ -110,7 +112,9 @@ def attempt(
     # stiffness, which a bound on the error of a step does not.
     error = 2 * squared_error / ((tuning.friction * h) ** 0.75 * tuning.tolerance)
     too_large = tuning.adaptive & (error > _REJECT_ABOVE)
-    blew_up = squared_error > _BLOW_UP * point.position.size
+    blew_up = (squared_error > _BLOW_UP * point.position.size) | (
+        tuning.adaptive & (error > _TURN_BACK_ABOVE)
+    )
     can_halve = tuning.adaptive & (h >= 2 * shortest_step(tuning))
     rejected = (too_large | blew_up) & can_halve
     diverged = blew_up & ~can_halve

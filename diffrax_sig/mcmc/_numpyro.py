@@ -65,6 +65,7 @@ class _Kernel:
         self._potential: Any = None
         self._postprocess: Any = None
         self._num_warmup = 0
+        self._last: tuple[Any, Any, Any] | None = None
         # MCMC looks for this attribute, and starts the kernel afresh while it is None.
         self._sample_fn: Any = None
 
@@ -135,8 +136,14 @@ class _Kernel:
         return f"{state.num_steps} gradients, unadjusted"
 
     def _logdensity(self, model_args: tuple, model_kwargs: dict) -> Any:
-        potential = self._potential(*model_args, **(model_kwargs or {}))
-        return lambda z: -potential(z)
+        """The same function for the same arguments, so that chains share their code."""
+        leaves, structure = jax.tree.flatten((model_args, model_kwargs))
+        identity = structure, list(map(id, leaves))
+        if self._last is None or self._last[0] != identity:
+            potential = self._potential(*model_args, **(model_kwargs or {}))
+            # Holding the leaves keeps their ids from being reused.
+            self._last = identity, leaves, lambda z: -potential(z)
+        return self._last[2]
 
 
 def _record(i: Array, chain: State, info: Info, key: PRNGKeyArray) -> KernelState:

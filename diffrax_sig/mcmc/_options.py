@@ -5,16 +5,19 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._checks import as_count, as_positive, describe_shapes, require
+from .._checks import as_count, as_positive, describe, describe_shapes, require
 from .._numerics import like, select
 from ..simulation._problem import as_state
 from ._kernel import MAX_HALVINGS
 from ._state import Tuning
 from ._target import Target
 
-TOLERANCE = 0.1
+# The error is a sum over directions. In few dimensions one direction may take all of it,
+# and there a tighter tolerance costs little.
+_TOLERANCE_PER_COORDINATE, _TIGHTEST, _LOOSEST = 0.003, 0.03, 0.1
 NUM_WARMUP = 1000
 MAX_DENSE_SIZE = 4096
 
@@ -48,6 +51,11 @@ class Options(eqx.Module):
                 None if value is None else jnp.asarray(as_positive(name, value), float)
             )
 
+        for name, flag in (("dense_mass", dense_mass), ("adaptive", adaptive)):
+            if not isinstance(flag, bool | np.bool_ | None):
+                raise TypeError(
+                    f"{name} must be True or False, but got {describe(flag)}."
+                )
         self.num_warmup = as_count("num_warmup", num_warmup, least=0)
         self.dense_mass = bool(dense_mass)
         self.adaptive = (
@@ -77,7 +85,10 @@ class Options(eqx.Module):
             )
         ones = jnp.ones(target.size, dtype)
         scale = jnp.diag(ones) if self.dense_mass else ones
-        numbers = (jnp.asarray(x, dtype) for x in (1.0, 1.0, 0.25, TOLERANCE))
+        tolerance = min(
+            max(_TOLERANCE_PER_COORDINATE * target.size, _TIGHTEST), _LOOSEST
+        )
+        numbers = (jnp.asarray(x, dtype) for x in (1.0, 1.0, 0.25, tolerance))
         return Tuning(scale, *numbers, adaptive=jnp.asarray(True))
 
     def with_mass(self, target: Target, tuning: Tuning) -> Tuning:
@@ -103,7 +114,13 @@ class Options(eqx.Module):
             steps = jnp.maximum(jnp.ceil(steps - 0.01), 1)
             fixed = tuning._replace(step_size=tuning.interval / steps)
         else:
-            steps = jnp.clip(jnp.round(steps), 1, 2**MAX_HALVINGS)
+            steps = require(
+                jnp.maximum(jnp.round(steps), 1),
+                tuning.adaptive | (steps <= 2**MAX_HALVINGS),
+                f"interval must be at most 2^{MAX_HALVINGS} times step_size",
+                interval=tuning.interval,
+                step_size=tuning.step_size,
+            )
             fixed = tuning._replace(interval=steps * tuning.step_size)
         return select(tuning.adaptive, tuning, fixed)
 

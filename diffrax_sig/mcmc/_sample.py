@@ -18,7 +18,7 @@ from ._result import Result, trouble
 from ._run import run
 from ._state import State
 from ._target import LogDensity, Target, as_position
-from ._warmup import SAMPLING, retuned, start, warm_up_memory, warmed_up
+from ._warmup import SAMPLING, resumed, warm_up_memory, warmed_up
 
 _NUM_CHAINS = 4
 _MAX_BYTES = 2**32
@@ -48,7 +48,7 @@ def sample(
     """Sample a density by underdamped Langevin dynamics, solved with adaptive `SORT`.
 
     The sampler is unadjusted: there is no Metropolis test, so the draws carry a small
-    bias, which `tolerance` bounds and `check_bias` measures. A step costs two gradients.
+    bias, which `tolerance` sets and `check_bias` measures. A step costs two gradients.
     Warm-up learns whichever of the mass matrix, the friction, the interval and the step
     is not given. Source: Foster, section 5.1; docs/mcmc.md describes what we add.
 
@@ -57,23 +57,25 @@ def sample(
             by `jax.tree_util.Partial` or held in a module can change without recompiling.
         initial_position: A pytree of floats, whose dtype sets the precision. Or the
             `.state` of an earlier result, to continue its chains with no new warm-up.
-        key: A JAX key or an integer seed. Use a new one to continue a run.
+        key: A JAX key or an integer seed. A run that continues may use it again.
         num_samples: The draws to keep from each chain.
         num_chains: The chains, which share one warm-up. A state brings its own.
         num_warmup: About how many draws warm-up takes. 0 turns it off.
         thinning: Keep one draw in this many. The others are never stored.
-        tolerance: The relative error in the variances, summed over all directions, that
-            adaptive steps aim at. The default is 0.1. Cost grows as its power −1/5.
+        tolerance: Roughly the relative error in the variances, summed over all
+            directions, that adaptive steps allow. The default is 0.003 a coordinate,
+            kept between 0.03 and 0.1. Cost grows as its power −1/5.
         dense_mass: Learn a full mass matrix instead of a diagonal one.
-        inverse_mass_matrix: A guess at the covariance: a number, a pytree like the
-            position, or a vector or matrix over the flattened position.
+        inverse_mass_matrix: Use this in place of a learnt one, ideally the covariance:
+            a number, a pytree like the position, or a vector or matrix over the
+            flattened position.
         friction: γ, in the units of time that the mass matrix sets.
         interval: The time between two draws.
-        step_size: Take fixed steps of this size.
+        step_size: Take fixed steps of this size, and round `interval` to a multiple.
         adaptive: False fixes the step at the size that warm-up learns. True with
             `step_size` makes that the first step only.
         per_chain: The first axis of `initial_position` holds one start for each chain.
-        mesh: Spread the chains over these devices. The draws do not depend on it.
+        mesh: Spread the chains over these devices. It changes rounding errors alone.
         progress: Show a bar once a run has proved long.
         max_bytes: Refuse a run whose draws and working memory would exceed this.
 
@@ -87,9 +89,9 @@ def sample(
     )
     num_chains, stream = as_count("num_chains", num_chains), Stream.from_key(key)
     device_count(mesh)
-    resumed = initial_position if isinstance(initial_position, State) else None
+    old = initial_position if isinstance(initial_position, State) else None
     options = Options(
-        num_warmup=0 if resumed else num_warmup,
+        num_warmup=0 if old else num_warmup,
         dense_mass=dense_mass,
         adaptive=adaptive,
         tolerance=tolerance,
@@ -98,9 +100,9 @@ def sample(
         interval=interval,
         inverse_mass_matrix=inverse_mass_matrix,
     )
-    if resumed:
-        positions = _positions_of(resumed, num_chains)
-        num_chains = len(resumed.logdensity)
+    if old:
+        positions = _positions_of(old, num_chains, dense_mass)
+        num_chains = len(old.logdensity)
     elif per_chain:
         positions = _one_for_each(as_position(initial_position), num_chains)
     else:
@@ -112,8 +114,9 @@ def sample(
 
     total = options.num_warmup + num_samples * thinning
     with progress_bar(total, "draw", progress) as bar:
-        if resumed:
-            state, warmup_cost = _resume(target, resumed, options, stream), ()
+        if old:
+            tuning = options.finish(options.with_mass(target, old.tuning))
+            state, warmup_cost = resumed(target, old, tuning, stream), ()
         else:
             state, warmup_cost = warmed_up(
                 target, positions, options, stream, mesh=mesh, report=bar.update
@@ -145,24 +148,19 @@ def _one_for_each(positions: PyTree[Array], num_chains: int) -> PyTree[Array]:
     return positions
 
 
-def _positions_of(state: State, num_chains: int) -> PyTree[Array]:
+def _positions_of(state: State, num_chains: int, dense_mass: bool) -> PyTree[Array]:
     shape = jnp.shape(state.logdensity)
     if len(shape) != 1 or num_chains not in (_NUM_CHAINS, *shape):
         raise ValueError(
             f"A run continues from the .state of a result, with that result's chains, "
             f"but got a state of shape {shape} and num_chains={num_chains}."
         )
+    if dense_mass and state.tuning.scale.ndim == 1:
+        raise ValueError(
+            "A run that continues has no warm-up to learn a dense mass in; pass "
+            "state.position with per_chain=True."
+        )
     return state.position
-
-
-def _resume(target: Target, old: State, options: Options, stream: Stream) -> State:
-    tuning = options.finish(options.with_mass(target, old.tuning))
-    # The gradients are taken afresh, since the log-density may have changed.
-    state = start(target, old.position, tuning, stream)
-    return retuned(
-        state._replace(velocity=old.velocity, jerk=old.jerk, next_step=old.next_step),
-        tuning,
-    )
 
 
 def _check_memory(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 Scalar = Float[Array, ""]
 
@@ -17,7 +17,7 @@ class Tuning(NamedTuple):
         scale: A factor L of the inverse mass matrix L Lᵀ, or the diagonal of L.
         friction: γ.
         interval: The time between two draws, before thinning.
-        step_size: The step if it is fixed, and otherwise its mean during warm-up.
+        step_size: The step if it is fixed, and otherwise its mean late in warm-up.
         tolerance: The error that adaptive steps aim at.
         adaptive: Whether the steps adapt.
     """
@@ -52,6 +52,7 @@ class State(NamedTuple):
         velocity: Flattened, and scaled to be standard normal.
         jerk: The rate of change of the velocity's force, as the last step saw it.
         next_step: The step that the chain will try next.
+        counter: How much noise the chain has drawn, so that it never draws the same.
         tuning: Shared by the chains.
     """
 
@@ -61,6 +62,7 @@ class State(NamedTuple):
     velocity: Float[Array, "... d"]
     jerk: Float[Array, "... d"]
     next_step: Float[Array, "..."]
+    counter: UInt32[Array, "..."]
     tuning: Tuning
 
 
@@ -76,8 +78,8 @@ class Info(NamedTuple):
         accepted_steps: The steps that the chain took.
         rejected_steps: The steps that it tried and halved.
         minimum_steps: Accepted steps that missed the tolerance but could not be halved.
-        divergences: Steps that could not be halved and blew up or left the density's
-            support. The chain stayed where it was and reversed its velocity.
+        divergences: Steps that could not be halved and erred grossly or left the
+            density's support. The chain stayed where it was and reversed its velocity.
     """
 
     accepted_steps: Int[Array, "..."]

@@ -32,9 +32,9 @@ _LATE_THINNINGS = (1, 1, 2, 5, 1)
 _EARLY_REACH, _LATE_REACH = 32.0, 2.0
 # The interval between draws, in units of the slowest mode's spread s. The friction is
 # 1/s, at which that mode's square mixes fastest.
-_CROSSINGS = 1.5
+_CROSSINGS = 1.2
 # The children of a run's stream. Those from _FIRST_WINDOW on drive warm-up.
-SAMPLING, _VELOCITY, _FIRST_WINDOW = 0, 1, 2
+SAMPLING, _FIRST_WINDOW = 0, 1
 
 
 class _Plan(NamedTuple):
@@ -71,13 +71,23 @@ def _start(
     steps = jnp.full_like(logdensity, tuning.step_size)
     velocity, jerk = _velocities(stream, gradient), jnp.zeros_like(gradient)
     finite = jnp.isfinite(logdensity).all() & jnp.isfinite(gradient).all()
-    return State(positions, logdensity, gradient, velocity, jerk, steps, tuning), finite
+    counter = jnp.zeros(len(steps), jnp.uint32)
+    point = positions, logdensity, gradient, velocity, jerk
+    return State(*point, steps, counter, tuning), finite
 
 
 def _velocities(stream: Stream, template: Array) -> Array:
     chains = jnp.arange(len(template), dtype=jnp.int32)
-    stream, shape = stream.child(_VELOCITY), template.shape[1:]
+    shape = template.shape[1:]
     return jax.vmap(lambda i: stream.normals(i, 1, shape, template.dtype)[0])(chains)
+
+
+def resumed(target: Target, old: State, tuning: Tuning, stream: Stream) -> State:
+    """The gradients are taken afresh, since the log-density may have changed."""
+    new = start(target, old.position, tuning, stream)
+    return _retuned(
+        old._replace(logdensity=new.logdensity, gradient=new.gradient), tuning
+    )
 
 
 def warmed_up(
@@ -96,10 +106,10 @@ def warmed_up(
     cost = np.zeros(0, np.int32)
     if options.num_warmup:
         state, cost = _warm_up(target, state, options, stream, mesh, report)
-    return retuned(state, options.finish(state.tuning)), cost
+    return _retuned(state, options.finish(state.tuning)), cost
 
 
-def retuned(state: State, tuning: Tuning) -> State:
+def _retuned(state: State, tuning: Tuning) -> State:
     step = jnp.where(tuning.adaptive, state.next_step, tuning.step_size)
     return state._replace(next_step=step, tuning=tuning)
 

@@ -1,8 +1,10 @@
 """Free Langevin motion over one step, accurate at any friction."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -11,6 +13,8 @@ from .._numerics import polynomial
 _SERIES_RADIUS = 2.0
 
 
+# A solve traces its step several times, and a step calls this up to three times a leaf.
+@functools.partial(jax.jit, static_argnums=1)
 def phi_functions(z: Array, last: int) -> list[Array]:
     """φ_0 to φ_last, where φ_k(z) = Σ_j (−z)^j / (j + k)!.
 
