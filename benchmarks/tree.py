@@ -43,7 +43,7 @@ def main():
             rows.append([name, dtype.__name__, theirs, ours, theirs / ours])
     table(
         f"Nanoseconds a query, for {lanes} vmapped scalar paths with their own random "
-        "intervals and tol = 2⁻¹⁶ of the span.",
+        "intervals and tol = 2⁻¹⁶ of the span. Making the tree is included.",
         ["fields", "dtype", "VirtualBrownianTree", "BrownianTree", "ratio"],
         rows,
     )

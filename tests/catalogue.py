@@ -1,4 +1,4 @@
-"""A small problem for every solver, with one parameter θ that its first coordinate ignores."""
+"""A small problem for every solver, whose first coordinate ignores the parameter θ."""
 
 import jax.numpy as jnp
 

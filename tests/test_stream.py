@@ -43,3 +43,9 @@ def test_indices_slots_coordinates_and_children_are_independent():
     normals = np.asarray(jax.jit(jax.vmap(draw))(jnp.arange(100_000)), np.float64)
     assert_independent_normals(normals)
     assert scipy.stats.kstest(normals.ravel(), "norm").pvalue > 1e-3
+
+
+def test_a_stream_starts_from_the_bits_that_jax_draws_from_its_key():
+    for key in (jax.random.key(3), jax.random.key(3, impl="rbg")):
+        expected = jax.random.bits(key, (2,), np.uint32)
+        np.testing.assert_array_equal(Stream.from_key(key), expected)

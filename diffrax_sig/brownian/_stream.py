@@ -61,6 +61,16 @@ def to_normal(word: Word) -> Float32[Array, "..."]:
     return x * polynomial(_NUMERATOR, w) / polynomial(_DENOMINATOR, w)
 
 
+@jax.jit
+def _two_words(key: PRNGKeyArray) -> list[Word]:
+    """`jax.random.bits(key, (2,))`, without its loop for the default type of key."""
+    if str(jax.random.key_impl(key)) != "threefry2x32":
+        return list(jax.random.bits(key, (2,), jnp.uint32))
+    key0, key1 = jax.random.key_data(key)
+    pairs = (threefry(key0, key1, jnp.uint32(0), jnp.uint32(i)) for i in range(2))
+    return [a ^ b for a, b in pairs]
+
+
 class Stream(NamedTuple):
     """Random numbers addressed by (index, slot, coordinate), with no state."""
 
@@ -73,8 +83,7 @@ class Stream(NamedTuple):
             return key
         # Drawing the words suits any key type, and keeps our counters apart from the
         # caller's own splits of the same key.
-        key0, key1 = jax.random.bits(as_key(key), (2,), jnp.uint32)
-        return Stream(key0, key1)
+        return Stream(*_two_words(as_key(key)))
 
     def child(self, index: ArrayLike) -> "Stream":
         """An independent stream for each 32-bit index."""
