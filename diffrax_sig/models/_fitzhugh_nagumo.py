@@ -2,9 +2,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._checks import as_positive
+from .._checks import as_positive, as_scalar
+from .._numerics import like
 from ..baselines._fitzhugh_nagumo import State, cubic_flow, drift, linear_flow
 from ..simulation import SDE
+from ..simulation._problem import as_state
 
 
 def fitzhugh_nagumo(
@@ -30,13 +32,15 @@ def fitzhugh_nagumo(
             "y0 must be a pair (v, u), and sigma a number or a pair, but got shapes "
             f"{np.shape(y0)} and {np.shape(sigma)}."
         )
-    args = {
+    y0 = as_state(jnp.asarray(y0))
+    given = {
         "epsilon": as_positive("epsilon", epsilon),
-        "gamma": gamma,
-        "beta": beta,
+        "gamma": as_scalar("gamma", gamma),
+        "beta": as_scalar("beta", beta),
         "sigma": jnp.asarray(sigma),
     }
-    return SDE(_drift, _diffusion, jnp.asarray(y0), 0.0, t1, args=args)
+    args = {name: like(as_state(x, name), y0) for name, x in given.items()}
+    return SDE(_drift, _diffusion, y0, 0.0, t1, args=args)
 
 
 def fitzhugh_nagumo_drift_flow(

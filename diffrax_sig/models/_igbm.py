@@ -1,6 +1,9 @@
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from .._numerics import like
 from ..simulation import SDE
+from ..simulation._problem import as_state
 
 
 def igbm(
@@ -13,10 +16,20 @@ def igbm(
 ) -> SDE:
     """Inhomogeneous geometric Brownian motion dy = a (b − y) dt + σ y dW, on [0, t1].
 
-    The integral is Itô's. `baselines.IGBMLogODE` solves it in closed form. The
-    defaults are those of Foster, section 5.3.1.
+    The integral is Itô's. `baselines.IGBMLogODE` solves it in closed form. An array
+    y0 holds independent copies, whose parameters may differ. The defaults are those
+    of Foster, section 5.3.1.
     """
-    return SDE(_drift, _diffusion, y0, 0.0, t1, args={"a": a, "b": b, "sigma": sigma})
+    y0 = as_state(jnp.asarray(y0))
+    given = {"a": a, "b": b, "sigma": sigma}
+    args = {name: like(as_state(x, name), y0) for name, x in given.items()}
+    for name, x in args.items():
+        if x.shape not in ((), y0.shape):
+            raise ValueError(
+                f"{name} must be a number or have y0's shape {y0.shape}, but got shape "
+                f"{x.shape}."
+            )
+    return SDE(_drift, _diffusion, y0, 0.0, t1, args=args)
 
 
 def _drift(t: Array, y: Array, args: dict[str, Array]) -> Array:

@@ -12,7 +12,6 @@ from ..solvers._additive import AbstractAdditiveSolver
 from ..solvers._brackets import size
 from ..solvers._commutative import AbstractCommutativeSolver, not_commuting
 from ..solvers._high_order_strang import HighOrderStrang
-from ..solvers._log_ode import LogODE
 from ..solvers._shifted_ralston import ShiftedRalston
 from ..solvers._spark import SPaRK
 from ..solvers._strang_log_ode import StrangLogODE
@@ -31,11 +30,9 @@ _MOST_NOISES_WITH_AREA = 4
 def default_solver_for(
     noise: Noise, noise_shape: PyTree[jax.ShapeDtypeStruct], *, adaptive: bool
 ) -> diffrax.AbstractSolver:
-    """The method that is soonest to a small error. docs/solvers.md gives the reasons."""
+    """A high order method that is safe on rough fields; see docs/solvers.md."""
     if noise == "additive":
         return ShiftedRalston()
-    if noise == "scalar":
-        return LogODE()
     if noise != "general":
         return HighOrderStrang()
     if adaptive or size(noise_shape) > _MOST_NOISES_WITH_AREA:

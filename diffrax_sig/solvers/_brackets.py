@@ -63,10 +63,12 @@ def area_bracket(step: Step, c: float, A: Float[Array, "m m"], y: Y) -> Y:
     return sum_over(len(A), term, y)
 
 
-def sum_over(count: int, term: Callable[[ArrayLike], Y], y: Y) -> Y:
+def sum_over(
+    count: int, term: Callable[[ArrayLike], Y], y: Y, *, unroll: bool = True
+) -> Y:
     """Σ term(j) for j < count, shaped like y, in the memory of a few terms."""
     zero = jax.tree.map(jnp.zeros_like, y)
-    if count <= _MOST_UNROLLED:
+    if unroll and count <= _MOST_UNROLLED:
         return add(zero, *map(term, range(count)))
     return jax.lax.fori_loop(0, count, lambda j, total: add(total, term(j)), zero)
 

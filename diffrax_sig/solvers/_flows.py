@@ -1,6 +1,7 @@
 """The pieces of a splitting method: the user's flows, or Runge-Kutta steps."""
 
 import abc
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -96,11 +97,19 @@ class AbstractTwoFlowSolver(AbstractSplittingSolver):
 
 
 def _check_flow(name: str, flow: Any, signature: str) -> None:
-    if flow is not None and not callable(flow):
+    if flow is None:
+        return
+    got = describe(flow)
+    try:
+        parameters = inspect.signature(flow)
+        got = f"one of {parameters}"
+        parameters.bind(*signature.split(","))
+    except ValueError:  # Built-in functions may not tell their parameters.
+        pass
+    except TypeError:
         raise TypeError(
-            f"{name} must be None or a function of {signature}, but got "
-            f"{describe(flow)}."
-        )
+            f"{name} must be None or a function of {signature}, but got {got}."
+        ) from None
 
 
 def _as_state(name: str, value: Any, y: Y) -> Y:

@@ -25,6 +25,9 @@ from ._runge_kutta import ORDER_3, ORDER_5
 from ._staging import staged
 from ._structure import is_additive, is_separable
 
+# L is a matrix for each path.
+_MOST_COUPLED_NOISES = 1024
+
 
 class LogODE(
     AbstractGivenSolver, AbstractCommutativeSolver, diffrax.AbstractAdaptiveSolver
@@ -43,9 +46,10 @@ class LogODE(
 
     A step costs 6 evaluations of f and g (3 for additive noise), one first directional
     derivative of each, and m second ones for m Brownian motions. If every coordinate
-    is an SDE of its own, one second derivative serves them all. Choose it for a few
-    noises and smooth fields, and `HighOrderStrang` otherwise. f and g may depend on
-    time. The error estimate is the gap to the trapezoid rule without brackets.
+    is an SDE of its own, one second derivative serves them all; otherwise m is at
+    most 1024. Choose it for a few noises and smooth fields. The brackets are unbounded
+    near a square root's zero, where `HighOrderStrang` is far more accurate. f and g may
+    depend on time. The error estimate is the gap to the trapezoid rule without brackets.
 
     Source: Foster, Lyons and Oberhauser, "An optimal polynomial approximation of
     Brownian motion", for one noise; Foster, sections 4 and 5.3.1.
@@ -55,6 +59,16 @@ class LogODE(
     """
 
     given: Given | None = eqx.field(static=True, default=None)
+
+    def check(self, step: Step, y: Y) -> None:
+        super().check(step, y)
+        m = size(step.increment.W)
+        if m > _MOST_COUPLED_NOISES and not is_separable(step, y):
+            raise ValueError(
+                f"LogODE takes up to {_MOST_COUPLED_NOISES} noises on coupled "
+                f"coordinates, but got {m}; use diffrax_sig.HighOrderStrang, whose cost "
+                "does not grow with their number."
+            )
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         step = staged(step, y)
@@ -90,7 +104,8 @@ class LogODE(
             def row(i: ArrayLike) -> Y:
                 return double(unit(W, i), unflatten(W, L[i]))
 
-            with_L = sum_over(size(W), row, y)
+            # With the Itô correction inside it, a row is long to compile.
+            with_L = sum_over(size(W), row, y, unroll=is_additive(step, y))
         # `drift_bracket` holds a factor h, which L has already.
         per_h = safe_divide(1, abs(step.signed_dt))
         return combine((1, drift_bracket(step, 1 / 2, increment.H)(y)), (per_h, with_L))

@@ -50,7 +50,7 @@ def _mended_equation(equation: Any) -> Any:
         (call,) = jax.make_jaxpr(root)(*operands).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
     # A custom rule is the user's own word on the derivative.
-    if name.startswith("custom_"):
+    if name.startswith("custom_") or params.get("name") == _flat_at_zero.__name__:
         return equation
     values = list(map(_mended, params.values()))
     if _same(values, params.values()):

@@ -6,6 +6,7 @@ exponentially with the number of stages: 30-fold for a splitting in three dimens
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -24,12 +25,23 @@ def staged(step: Step, y: Y) -> Step:
 
 
 class _Staged(Step):
+    """Its fields are jitted, so that all the stages of a step share one trace."""
+
     def drift(self, c: ArrayLike, y: Y) -> Y:
-        return stored(super().drift(c, y))
+        return self._drift(self._clock(c), y)
 
     def diffusion(self, c: ArrayLike, y: Y) -> Callable[[PyTree[Array]], Y]:
-        apply = super().diffusion(c, y)
-        return lambda w: stored(apply(w))
+        return functools.partial(self._noise, self._clock(c), y)
+
+    @functools.cached_property
+    def _drift(self) -> Callable[[Array, Y], Y]:
+        term, args, control = self.drift_term, self.args, self.drift_control
+        return jax.jit(lambda t, y: stored(term.vf_prod(t, y, args, control)))
+
+    @functools.cached_property
+    def _noise(self) -> Callable[[Array, Y, PyTree[Array]], Y]:
+        term, args = self.noise_term, self.args
+        return jax.jit(lambda t, y, w: stored(term.prod(term.vf(t, y, args), w)))
 
 
 def stored(y: Y) -> Y:

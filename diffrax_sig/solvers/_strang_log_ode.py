@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from .._numerics import add, combine, like
 from ..signature._increments import SpaceSpaceLevyArea, flatten, require_field, wedge
 from ._base import Step, Y
-from ._brackets import area_bracket, differentiating, noise_field
+from ._brackets import area_bracket, bracket, differentiating, noise_field
 from ._flows import (
     AbstractTwoFlowSolver,
     DriftFlow,
@@ -24,11 +24,16 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
 
     It follows the drift for h/2, then for unit time the ODE
 
-        dz/du = g(z) W + Σ_{i<j} A_ij [g_i, g_j](z),    [u, v] = v′u − u′v
+        dz/du = g W + Σ_{i<j} A_ij [g_i, g_j] + [g H, [g H, g W]]
 
-    and then the drift for h/2. Without flows a step costs 4 evaluations of f, 5 of g
-    and 2m directional derivatives of g, for m Brownian motions. Choose it for fixed
-    steps with a few noises that do not commute. f and g may depend on time.
+    and then the drift for h/2, where [u, v] = v′u − u′v. The last term is ours. Given
+    W its mean is h Σ_j [g_j, [g_j, g W]]/12, like that of the third level of the
+    log-signature. Without it the weak order is 1 unless that sum vanishes, as it does
+    in Heston's model.
+
+    Without flows a step costs 4 evaluations of f, 4 of g, 2m directional derivatives
+    of g for m Brownian motions, and one double bracket. Choose it for fixed steps with
+    a few noises that do not commute. f and g may depend on time.
 
     It needs a `BrownianGrid` with `levy_area=SpaceSpaceLevyArea`. The strong order is
     against finer solves on that grid, whose areas match the true ones in their moments
@@ -42,8 +47,9 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
             for the Stratonovich drift f. dt is negative in a backward solve. None
             takes a step of Ralston's method.
         noise_flow: `noise_flow(t, increment, y, args)` solves the ODE above with time
-            held at t, from `increment.W` and `increment.A`. None takes a Runge-Kutta
-            step, with brackets by autodiff.
+            held at t, from `increment.W`, `.H` and `.A`. The last term may be left
+            out where its mean vanishes. None takes a Runge-Kutta step, with brackets
+            by autodiff.
     """
 
     drift_flow: DriftFlow | None = eqx.field(default=None, kw_only=True)
@@ -81,11 +87,15 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
 
 
 def _log_ode(step: Step, y: Y) -> Y:
-    """Weak order 2 needs order 4 in g W, but only Heun's rule in the brackets."""
-    noise = noise_field(step, 1 / 2, step.increment.W)
-    brackets = lambda x: area_bracket(step, 1 / 2, step.increment.A, x)
-    need = "StrangLogODE differentiates the diffusion"
+    """Weak order 2 needs order 4 in g W, but only the midpoint rule in the brackets."""
+    W, H, A = step.increment.W, step.increment.H, step.increment.A
+    gW, gH = noise_field(step, 1 / 2, W), noise_field(step, 1 / 2, H)
+    first = gW(y)
+    need = "StrangLogODE differentiates the diffusion twice"
     with differentiating(need, "pass noise_flow, or use diffrax_sig.SPaRK"):
-        before = brackets(y)
-    end = ORDER_4.solve(lambda _, x: add(noise(x), before), y)
-    return combine((1, end), (1 / 2, brackets(end)), (-1 / 2, before))
+        slope = add(first, area_bracket(step, 1 / 2, A, y))
+        middle = combine((1, y), (1 / 2, slope))
+        double = bracket(gH, lambda x: bracket(gH, gW, x), middle)
+        brackets = add(area_bracket(step, 1 / 2, A, middle), double)
+    field = lambda _, x: add(gW(x), brackets)
+    return add(y, ORDER_4.change(ORDER_4.slopes(field, y, add(first, brackets))))

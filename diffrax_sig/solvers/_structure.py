@@ -10,7 +10,10 @@ from ._brackets import noise_field, size
 
 
 def is_additive(step: Step, y: Y) -> bool:
-    return not depends_on(noise_field(step, 0, step.increment.W), y)
+    try:
+        return not depends_on(noise_field(step, 0, step.increment.W), y)
+    except NotImplementedError:  # The state reached a call that has no rule for vmap.
+        return False
 
 
 def is_separable(step: Step, y: Y) -> bool:
