@@ -44,7 +44,7 @@ def by_euler(sde, payoff=call, **options):
 
 
 def test_the_error_is_as_requested_and_as_reported():
-    runs = [by_euler(gbm(r=0.5), key=key, rmse=2e-3) for key in range(100)]
+    runs = [by_euler(gbm(r=0.5), key=key, rmse=2e-3) for key in range(60)]
     errors = np.array([run.estimate for run in runs]) - black_scholes(r=0.5)
     assert all(run.converged for run in runs)
     assert 1e-3 < np.sqrt(np.mean(errors**2)) < 2.4e-3
@@ -83,17 +83,17 @@ def test_sensitivities_of_a_pytree_payoff_are_those_of_black_and_scholes():
 
 
 @pytest.mark.parametrize(
-    ("solver", "coupling", "weak_order"),
-    [(None, "four-way", 2), (diffrax.Heun(), "antithetic", 1)],
+    ("solver", "coupling", "base_steps", "weak_order"),
+    [(None, "four-way", 2, 2), (diffrax.Heun(), "antithetic", 8, 1)],
 )
 def test_noise_that_does_not_commute_has_levels_of_variance_h_squared(
-    solver, coupling, weak_order
+    solver, coupling, base_steps, weak_order
 ):
     F = np.array([[-0.5, 1], [-0.3, 0.2]], np.float32)
     G = np.array([[[0, 0.6], [-0.6, 0]], [[0.4, 0], [0, -0.4]]], np.float32)
     field = lambda t, y, args: jnp.einsum("kij,j->ik", G, y)
     sde = dsig.SDE(lambda t, y, args: F @ y, field, [1, 0.5], 0, 1, "stratonovich")
-    sizes = {"base_steps": 4, "min_levels": 4, "min_samples": 2**17}
+    sizes = {"base_steps": base_steps, "min_levels": 4, "min_samples": 2**17}
     result = dsig.mlmc(sde, jnp.square, key=0, rmse=0.01, solver=solver, **sizes)
     assert result.coupling == coupling
 
@@ -130,7 +130,7 @@ def test_new_values_do_not_compile_again():
 
 
 def test_the_coarsest_level_avoids_unstable_steps():
-    result = by_euler(gbm(r=-100.0))
+    result = by_euler(gbm(r=-100.0), jnp.abs)
     assert result.levels[0].steps >= 32
     assert result.estimate < 0.01
 

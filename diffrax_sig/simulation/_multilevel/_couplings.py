@@ -135,8 +135,11 @@ class FourWay(AbstractCoupling):
         return combine((root, for_W)), combine((root / math.sqrt(8), for_X))
 
     def _increment(self, h: Length, W: list[Array], X: list[Array]) -> Increment:
-        # StrangLogODE reads neither H nor K.
-        pieces = [Piece(like(h, w), w, *2 * [jnp.zeros_like(w)]) for w in W]
+        # StrangLogODE reads no K, and needs of H only its variance h/12 given W.
+        pieces = [
+            Piece(like(h, w), w, math.sqrt(2 / 3) * x, jnp.zeros_like(w))
+            for w, x in zip(W, X, strict=True)
+        ]
         return increment_of(pieces, self.noise.shape, A=wedge(flatten(X), flatten(W)))
 
 
