@@ -32,10 +32,25 @@ def run_queue(
     stop_on_failure: bool,
 ) -> Outcome:
     """Repeat `attempt(lane, stream)` from `start` for each stream, while it is running."""
-    # A custom derivative must be handed the parameters that the fields close over.
-    attempt = eqx.filter_closure_convert(attempt, start, _pick(streams, 0))
+    traced = jax.make_jaxpr(attempt)(start, _pick(streams, 0))
+    attempt = _Attempt(traced.jaxpr, list(traced.consts))
     sizes = {"saves": saves, "max_steps": max_steps, "stop_on_failure": stop_on_failure}
     return _run(start, attempt, streams, **sizes)
+
+
+class _Attempt(eqx.Module):
+    """A custom derivative must be handed the parameters that the fields close over.
+
+    Equinox's closure conversion would refuse lanes whose shardings differ from the start's.
+    """
+
+    jaxpr: Any = eqx.field(static=True)
+    closed_over: list[Array]
+
+    def __call__(self, lane: Any, stream: Stream) -> Any:
+        inputs = jax.tree.leaves((lane, stream))
+        outputs = jax.core.eval_jaxpr(self.jaxpr, self.closed_over, *inputs)
+        return jax.tree.structure(lane).unflatten(outputs)
 
 
 def _pick(streams: Stream, rows: Any) -> Stream:

@@ -1,0 +1,70 @@
+"""The same key gives the same results on any devices, and a long run can be stopped."""
+
+import json
+import signal
+import socket
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import diffrax_sig as dsig
+
+from .helpers import output_of, python
+from .spread import results
+from .test_docs import ROOT, examples
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return "{}:{}".format(*probe.getsockname())
+
+
+@pytest.mark.float64
+def test_four_devices_and_two_processes_agree_with_one_device():
+    address, job = free_address(), ("-m", "tests.spread")
+    processes = [
+        python(*job, "4"),
+        *(python(*job, "1", address, rank) for rank in "01"),
+    ]
+    try:
+        expected = results(None)
+        outputs = [json.loads(output_of(x).splitlines()[-1]) for x in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert [output.pop("devices") for output in outputs] == [4, 2, 2]
+    for output in outputs:
+        for name, value in expected.items():
+            np.testing.assert_allclose(output[name], value, atol=1e-9, err_msg=name)
+
+
+def test_the_examples_of_the_manual():
+    cores, cluster = examples(ROOT / "docs" / "scaling.md")
+    output_of(python("-c", cores))
+    output_of(python("-c", cluster, free_address(), "1", "0"))
+
+
+def test_a_mesh_asked_for_too_late_is_explained():
+    with pytest.raises(RuntimeError, match="before any other JAX operation"):
+        dsig.device_mesh(cpu_cores=jax.local_device_count() + 1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_run_that_would_take_hours():
+    script = """
+import signal, diffrax_sig as dsig
+signal.signal(signal.SIGINT, signal.default_int_handler)
+dsig.simulate(dsig.models.oscillator(), key=0, paths=10**7, dt=1e-5)
+"""
+    process = python("-c", script)
+    try:
+        shown = ""
+        while "path/s" not in shown and process.poll() is None:
+            shown += process.stderr.read(1)
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" in process.communicate(timeout=120)[1]
+    finally:
+        process.kill()
