@@ -29,7 +29,10 @@ def require(value: Any, holds: Any, expected: str, **received: Any) -> Any:
 def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
     """One typed key, from a typed key, a legacy key or an integer seed."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return jax.random.key(key)
+        seed = as_count("A seed", key, least=-(2**63), most=2**64 - 1) % 2**64
+        # Without 64-bit types, jax.random.key would drop a seed's upper half.
+        words = np.asarray(divmod(seed, 2**32), np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
     if eqx.is_array(key):
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key)
@@ -86,6 +89,15 @@ def as_positive(name: str, value: Any) -> Any:
     x = value if is_traced(as_scalar(name, value)) else float(value)
     expected = f"{name} must be positive and finite"
     return require(value, (x > 0) & (x < np.inf), expected, **{name: value})
+
+
+def as_function(name: str, value: Any, arguments: str) -> Any:
+    if not callable(value):
+        raise TypeError(
+            f"{name} must be a function of ({arguments}), but got {describe(value)}; "
+            f"write lambda {arguments}: ... ."
+        )
+    return value
 
 
 def describe(value: Any) -> str:

@@ -61,11 +61,14 @@ def test_failed_paths_are_shown_and_left_out_of_the_order():
         ({"steps": [0.1]}, "must be an integer"),
         ({"steps": [97, 101, 103]}, "divide one another"),
         ({"tolerances": [0]}, "positive"),
+        ({"steps": [2], "dt_min": 0.1}, "no tolerances"),
+        ({"steps": [2], "observable": 0}, "must be a function"),
+        ({"steps": [2], "solvers": []}, "solvers is empty"),
     ],
 )
 def test_bad_input_is_explained(options, message):
-    with pytest.raises(ValueError, match=message):
-        dsig.convergence(DECAY, [diffrax.Heun()], key=0, paths=4, **options)
+    with pytest.raises((TypeError, ValueError), match=message):
+        dsig.convergence(DECAY, **{"solvers": None, "key": 0, "paths": 4} | options)
 
 
 def test_the_main_job_prints_a_table_and_saves_a_plot(tmp_path, capsys):

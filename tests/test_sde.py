@@ -123,5 +123,9 @@ def test_bad_input_is_explained():
         dsig.SDE(ZERO, one, np.nan, 0, 1)
     with pytest.raises(TypeError, match="real and imaginary"):
         dsig.SDE(ZERO, one, 1j, 0, 1)
+    with pytest.raises(TypeError, match="must return real numbers"):
+        dsig.SDE(lambda t, y, args: jax.lax.complex(y, y), one, 0, 0, 1)
+    with pytest.raises(ValueError, match="it is empty"):
+        dsig.SDE(ZERO, one, [], 0, 1)
     with pytest.raises(ValueError, match='"ito" or "stratonovich"'):
         dsig.SDE(ZERO, one, 0, 0, 1, "Itô")

@@ -128,6 +128,7 @@ def test_a_solver_that_samples_inside_its_step_gets_consistent_noise():
         ({"solver": dsig.SPaRK}, r"write SPaRK\(\)"),
         ({"solver": "euler"}, "Diffrax solver"),
         ({"key": 0.5}, "one JAX key"),
+        ({"key": 2**70}, "A seed must be"),
         ({"mesh": 2}, "device_mesh"),
         ({"dt_min": 0.1}, "adaptive"),
     ],

@@ -49,3 +49,10 @@ def test_a_stream_starts_from_the_bits_that_jax_draws_from_its_key():
     for key in (jax.random.key(3), jax.random.key(3, impl="rbg")):
         expected = jax.random.bits(key, (2,), np.uint32)
         np.testing.assert_array_equal(Stream.from_key(key), expected)
+
+
+def test_every_bit_of_a_seed_counts_without_64_bit_types():
+    for seed in (7, 2**40 + 7, -7):
+        with jax.enable_x64(True):
+            key = jax.random.key(seed)
+        np.testing.assert_array_equal(Stream.from_key(seed), Stream.from_key(key))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks import as_positive, describe, is_traced, require
@@ -67,9 +68,9 @@ def bounded(h: Time, dtmin: ArrayLike | None, dtmax: ArrayLike | None) -> Time:
 def as_time_list(name: str, times: Any) -> Float[Array, " times"] | None:
     if times is None:
         return None
-    array = jnp.asarray(times)
-    if array.ndim != 1:
+    array = (jnp if is_traced(times) else np).asarray(times)
+    if array.ndim != 1 or array.dtype.kind not in "fiu":
         raise ValueError(
             f"{name} must be a sequence of times, but got {describe(times)}."
         )
-    return array if eqx.is_inexact_array(array) else array.astype(float)
+    return jnp.asarray(array, None if array.dtype.kind == "f" else float)

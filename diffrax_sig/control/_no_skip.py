@@ -6,7 +6,7 @@ from typing import Any
 import diffrax
 from jaxtyping import ArrayLike, PyTree
 
-from .._checks import describe
+from .._checks import as_function, describe
 from ._base import AbstractWrapper, as_time_list, check_bounds
 from ._pi import HalvingPI, check_tolerances, rms_norm
 from ._revisit import Revisiting
@@ -103,6 +103,7 @@ class NoSkipPIController(NoSkipController):
         norm: Callable[[PyTree], Any] = rms_norm,
     ):
         check_bounds(dtmin, dtmax)
+        as_function("norm", norm, "error")
         rule = HalvingPI(*check_tolerances(rtol, atol), norm, dtmin, dtmax, force_dtmin)
         if step_ts is not None or jump_ts is not None:
             stops = as_time_list("step_ts", step_ts), as_time_list("jump_ts", jump_ts)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._checks import as_scalar, describe
+from .._checks import as_function, as_scalar
 from .._numerics import like
 from ._base import Decision, Time, as_time_list, bounded, check_bounds, too_small_if
 
@@ -44,11 +44,7 @@ class PrevisibleController(diffrax.AbstractStepSizeController):
         dtmax: ArrayLike | None = None,
         step_ts: ArrayLike | None = None,
     ):
-        if not callable(step_size_fn):
-            raise TypeError(
-                "step_size_fn must be a function of (t, y, args), but got "
-                f"{describe(step_size_fn)}."
-            )
+        as_function("step_size_fn", step_size_fn, "t, y, args")
         check_bounds(dtmin, dtmax)
         self.step_size_fn, self.dtmin, self.dtmax = step_size_fn, dtmin, dtmax
         self.step_ts, self._direction = as_time_list("step_ts", step_ts), 1

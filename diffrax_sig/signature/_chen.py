@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._checks import describe_shapes
 from .._numerics import like, safe_divide
 from ._increments import Increment, Piece, flatten, increment_of, pieces_of, wedge
 
@@ -46,10 +47,13 @@ def join(first: Increment, second: Increment) -> Increment:
     The swing of the whole is not a function of the parts, so it is left out.
     """
     pairs = zip(pieces_of(first), pieces_of(second), strict=True)
-    if type(first) is not type(second):
+    kinds = [
+        f"{type(x).__name__} of shape {describe_shapes(x.W)}" for x in (first, second)
+    ]
+    if kinds[0] != kinds[1]:
         raise TypeError(
-            "join needs two increments of one type, but got a "
-            f"{type(first).__name__} and a {type(second).__name__}."
+            f"join needs two increments of one type and shape, but got a {kinds[0]} and "
+            f"a {kinds[1]}."
         )
     pieces = [join_pieces(a, b) for a, b in pairs]
     A1, A2 = getattr(first, "A", None), getattr(second, "A", None)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._checks import as_count, is_traced
+from .._checks import as_count, as_function, is_traced
 from ..brownian._stream import Stream
 from ..signature._increments import flatten
 from ._choice import choose_solver, name_of
@@ -27,7 +27,7 @@ _MAX_VALUES = 2**28
 
 def convergence(
     sde: AbstractSDE,
-    solvers: Mapping[str, Solver] | Sequence[Solver] | Solver,
+    solvers: Mapping[str, Solver] | Sequence[Solver] | Solver | None,
     *,
     key: PRNGKeyArray | int,
     paths: int,
@@ -47,7 +47,8 @@ def convergence(
 
     Args:
         sde: The equation.
-        solvers: Solvers, ours or Diffrax's, or a mapping from names to them.
+        solvers: Solvers, ours or Diffrax's, or a mapping from names to them. None
+            takes the one that `simulate` would.
         key: One JAX key, or an integer seed.
         paths: How many paths.
         steps: The numbers of equal steps to try.
@@ -63,12 +64,22 @@ def convergence(
     check_sde(sde)
     if (steps is None) == (tolerances is None):
         raise ValueError("convergence needs either steps or tolerances, and not both.")
+    if dt_min is not None and tolerances is None:
+        raise ValueError(
+            "dt_min bounds adaptive steps, but got steps and no tolerances."
+        )
+    if observable is not None:
+        as_function("observable", observable, "y")
     if is_traced(sde, key):
         raise TypeError(
             "convergence times its solves, so it cannot run under jit or grad."
         )
     adaptive = steps is None
     named = _named(sde, solvers, adaptive)
+    if not named:
+        raise ValueError(
+            "solvers is empty; pass at least one, or None for the default."
+        )
     reference = choose_solver(sde, reference, adaptive=adaptive)
     paths = as_count("paths", paths, least=2, most=_MAX_VALUES // max(sde.size, 1))
     refinement = as_count("refinement", refinement, least=2)

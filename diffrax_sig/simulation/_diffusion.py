@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._checks import describe_shapes
+from .._checks import describe, describe_shapes
 from .._numerics import add, like
 from .._tracing import depends_on, is_coordinatewise
 from ..solvers._brackets import differentiating, size, sum_over, unit
@@ -137,8 +137,17 @@ def evaluate(field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
         if isinstance(y, jax.Array) and isinstance(value, list | tuple):
             value = jnp.asarray(value)
         if not isinstance(value, lx.AbstractLinearOperator):
-            value = jax.tree.map(lambda x: like(x, jax.tree.leaves(y)[0]), value)
+            value = jax.tree.map(lambda x: like(_real(x), jax.tree.leaves(y)[0]), value)
         value, rest = eqx.partition(value, eqx.is_array)
         return value
 
     return eqx.combine(with_flat_roots(arrays, y), rest)
+
+
+def _real(x: Any) -> ArrayLike:
+    if not eqx.is_array_like(x) or jnp.iscomplexobj(x):
+        raise TypeError(
+            f"drift and diffusion must return real numbers, but one gave {describe(x)}; "
+            "give a complex state as its real and imaginary parts."
+        )
+    return x

@@ -23,11 +23,13 @@ _NUMBERS_PER_BATCH = 4096
 _WORK_PER_ROUND = 2**23
 
 
-def default_batch_size(size: int) -> int:
+def default_batch_size(size: int, steps: int = 1) -> int:
     """Paths whose states fit in cache together. Accelerators want far more."""
     if jax.default_backend() != "cpu":
         return max(1, 2**22 // max(size, 1))
-    return int(np.clip(_NUMBERS_PER_BATCH // max(size, 1), 16, 1024))
+    # A batch cannot be interrupted, so very long paths go in smaller ones.
+    numbers = min(_NUMBERS_PER_BATCH, 8 * _WORK_PER_ROUND // steps)
+    return int(np.clip(numbers // max(size, 1), 16 if size < 256 else 1, 1024))
 
 
 def even_batch_size(paths: int, largest: int, mesh: Mesh | None) -> int:

@@ -85,6 +85,8 @@ def as_state(y0: Any, name: str = "y0") -> PyTree[Array]:
             f"{name} must be a real number, an array or a pytree of them, but got "
             f"{describe(y0)}; give a complex state as its real and imaginary parts."
         )
+    if not any(np.size(y) for y in leaves):
+        raise ValueError(f"{name} must hold at least one number, but it is empty.")
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(*leaves, float)
     dtype = np.float64 if dtype == np.float64 else np.float32

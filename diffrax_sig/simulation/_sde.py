@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._checks import describe, describe_shapes
+from .._checks import as_function, describe_shapes
 from .._numerics import combine
 from ..solvers._base import MirroredField
 from ._choice import check_solver_for, default_solver_for
@@ -72,18 +72,13 @@ class SDE(AbstractSDE):
         *,
         commutative: bool = False,
     ):
-        for name, field in (("drift", drift), ("diffusion", diffusion)):
-            if not callable(field):
-                raise TypeError(
-                    f"{name} must be a function of (t, y, args), but got "
-                    f"{describe(field)}; write lambda t, y, args: ... ."
-                )
+        self.drift = as_function("drift", drift, "t, y, args")
+        self.diffusion = as_function("diffusion", diffusion, "t, y, args")
         if calculus not in typing.get_args(Calculus):
             raise ValueError(
                 f'calculus must be "ito" or "stratonovich", but got {calculus!r}.'
             )
-        self.drift, self.diffusion, self.calculus = drift, diffusion, calculus
-        self.y0, self.args = as_state(y0), as_args(args)
+        self.y0, self.calculus, self.args = as_state(y0), calculus, as_args(args)
         self.t0, self.t1 = as_interval(t0, t1)
         t = jnp.asarray(self.t0, self.time_dtype)
         jax.eval_shape(lambda: _drift_value(drift, t, self.y0, self.args))

@@ -112,11 +112,13 @@ def simulate(
     _check_output(sde, paths, times.size, max_output_bytes)
     stream = Stream.from_key(key)
 
+    steps = 1 if dt is None else count_steps(sde, dt)
     if batch_size is None:
-        batch_size = queue_length(sde) if variable else default_batch_size(sde.size)
+        batch_size = (
+            queue_length(sde) if variable else default_batch_size(sde.size, steps)
+        )
     batch_size = even_batch_size(paths, as_count("batch_size", batch_size), mesh)
-    steps = None if dt is None else count_steps(sde, dt)
-    if variable or steps is None:
+    if variable:
         solve = AdaptiveSteps.of(
             sde,
             solver,
