@@ -1,10 +1,13 @@
 """Multilevel Monte Carlo for a call option under Heston's model."""
 
+import functools
+import itertools
 import math
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 
 import diffrax_sig as dsig
@@ -53,22 +56,29 @@ def price(rmse, key=0, **choices):
     return dsig.mlmc(sde, call, key=key, rmse=rmse, progress=False, **choices)
 
 
-def heun_paths(steps, paths):
-    """Diffrax's fastest way, with the Stratonovich drift written out by hand."""
+def heun_paths(steps, paths, pack):
+    """Diffrax's fastest way, with the Stratonovich drift written out by hand.
+
+    `pack` makes the state and the noise a tuple of numbers, or an array.
+    """
+    y0 = pack([jnp.log(20.0), jnp.asarray(0.4)])
+    shape = jax.eval_shape(lambda: y0)
 
     def drift(t, y, args):
-        return 0.1 - y[1] / 2, 2 * (0.1 - y[1]) - 0.5**2 / 4
+        return pack([0.1 - y[1] / 2, 2 * (0.1 - y[1]) - 0.5**2 / 4])
 
     def diffusion(t, y, args):
         root = jnp.sqrt(jnp.maximum(y[1], 0))
-        return root * jnp.array([1, 0]), root * jnp.array([0, 0.5])
+        diagonal = pack([root, 0.5 * root])
+        return diagonal if pack is tuple else lineax.DiagonalLinearOperator(diagonal)
 
     def payoff(key):
-        noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath((2,), key))
+        noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath(shape, key))
         terms = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
-        arguments = (terms, diffrax.Heun(), 0.0, 1.0, 1 / steps, (math.log(20), 0.4))
+        arguments = (terms, diffrax.Heun(), 0.0, 1.0, 1 / steps, y0)
         ys = diffrax.diffeqsolve(*arguments, adjoint=diffrax.ForwardMode()).ys
-        return math.exp(-0.1) * jnp.maximum(jnp.exp(ys[0][0]) - 20, 0)
+        log_price = jax.tree.map(lambda x: x[0], ys)[0]
+        return math.exp(-0.1) * jnp.maximum(jnp.exp(log_price) - 20, 0)
 
     return lambda key: jax.vmap(payoff)(jax.random.split(key, paths))
 
@@ -80,26 +90,34 @@ def single_level(rmse, quick):
     # A bias of c/n leaves c/n between n/2 and n steps. The best has a third of rmse².
     steps = math.ceil(abs(top.mean) * top.steps * 3**0.5 / rmse)
     total = steps * top.payoff_variance / (2 / 3 * rmse**2)
-    batches = (1024,) if quick else (256, 1024, 4096)
-    timings = race({n: heun_paths(steps, n) for n in batches}, jax.random.key(0))
-    best = min(batches, key=lambda n: timings[n].seconds / n)
-    seconds = total * timings[best].seconds / (best * steps)
+    layouts = itertools.product([1024] if quick else [512, 4096], [tuple, jnp.stack])
+    timings = race({x: heun_paths(steps, *x) for x in layouts}, jax.random.key(0))
+    best = min(timings, key=lambda x: timings[x].seconds / x[0])
+    payoffs = timings[best].value
+    assert abs(payoffs.mean() - PRICE) < 5 * payoffs.std() / len(payoffs) ** 0.5
+    seconds = total * timings[best].seconds / (len(payoffs) * steps)
     return [steps, total, seconds, timings[best].compile_seconds]
+
+
+def cold_and_warm(estimate, rmse):
+    """A run, its seconds, and those of compiling it."""
+    cold, warm = (timed(lambda: estimate(rmse=1))[0] for _ in range(2))
+    seconds, run = timed(lambda: estimate(rmse=rmse))
+    return run, seconds, cold - warm
 
 
 def speed_table(names, rmse, quick):
     rows = []
     for name in names:
-        cold, warm = (timed(lambda n=name: price(1, **SCHEMES[n]))[0] for _ in range(2))
-        seconds, run = timed(lambda n=name: price(rmse, **SCHEMES[n]))
+        run, *times = cold_and_warm(functools.partial(price, **SCHEMES[name]), rmse)
         steps = f"{run.levels[0].steps} to {run.levels[-1].steps}"
         error = f"{run.estimate - PRICE:+.4f}"
-        rows.append([name, error, steps, run.solver_steps, seconds, cold - warm])
+        rows.append([name, error, steps, run.solver_steps, *times])
     rows.append(["Diffrax's Heun, one level", "", *single_level(rmse, quick)])
     table(
         f"The call price to an RMSE of {rmse} in float64, from one run of each scheme. "
         "Heun's row is extrapolated: its bias and variance are measured, and so is the "
-        "time of a step in diffeqsolve on UnsafeBrownianPath at the best batch size.",
+        "time of a step in diffeqsolve on UnsafeBrownianPath in the best of four layouts.",
         [
             "scheme",
             "error",
@@ -110,6 +128,34 @@ def speed_table(names, rmse, quick):
             "× sooner",
         ],
         [[*row, rows[-1][4] / row[4]] for row in rows],
+    )
+
+
+def default_table(rmse):
+    """The evidence for SPaRK as the default where no exact flows are known."""
+    model = dsig.models.heston(rho=-0.7)
+    F = np.array([[-0.5, 1], [-0.3, 0.2]])
+    G = np.array([[[0, 0.6], [-0.6, 0]], [[0.4, 0], [0, -0.4]]])
+    linear = (lambda t, y, args: F @ y, lambda t, y, args: (G @ y).T, [1, 0.5], 0, 1)
+    heston = (model.drift, model.diffusion, model.y0, 0, 1, "ito", model.args)
+    problems = {
+        "Heston's call, ρ = −0.7": (heston, call, rmse),
+        "E y₁² of a linear system": (linear, lambda y: y[0] ** 2, rmse / 8),
+    }
+    rows = []
+    for name, (equation, payoff, target) in problems.items():
+        estimate = functools.partial(
+            dsig.mlmc, dsig.SDE(*equation), payoff, key=0, progress=False
+        )
+        for solver in (dsig.SPaRK(), dsig.StrangLogODE()):
+            run, *times = cold_and_warm(
+                functools.partial(estimate, solver=solver), target
+            )
+            rows.append([name, target, f"{run.solver}, {run.coupling}", *times])
+    table(
+        "Two equations with two noises that do not commute, given by their fields alone.",
+        ["problem", "RMSE", "scheme", "s", "compile (s)"],
+        rows,
     )
 
 
@@ -167,6 +213,8 @@ def main():
     speed_table(names[:1] if quick else names[:5], 0.02 if quick else 0.0025, quick)
     level_tables(names[:1] if quick else names, 2**14 if quick else 2**20)
     accuracy_table([0.05] if quick else [0.05, 0.01, 0.0025], 20)
+    if not quick:
+        default_table(0.01)
 
 
 if __name__ == "__main__":

@@ -122,5 +122,11 @@ def test_bad_input_is_refused(levels):
             levels.at(word)
     with pytest.raises(ValueError, match="needs K"):
         signature.signature(diffrax.BrownianIncrement(1.0, np.ones(2)))
+    with pytest.raises(ValueError, match=r"sizes are \[2, 1, 2\]"):
+        signature.signature(
+            diffrax.SpaceTimeTimeLevyArea(1.0, *map(np.ones, (2, 1, 2)))
+        )
+    with pytest.raises(ValueError, match="A must have the shape"):
+        signature.signature(dsig.SpaceSpaceLevyArea(1.0, *np.ones((4, 2))))
     with pytest.raises(ValueError, match="at most 255"):
         signature.signature(diffrax.SpaceTimeTimeLevyArea(1.0, *np.ones((3, 300))))

@@ -84,7 +84,7 @@ def test_sensitivities_of_a_pytree_payoff_are_those_of_black_and_scholes():
 
 @pytest.mark.parametrize(
     ("solver", "coupling", "base_steps", "weak_order"),
-    [(None, "four-way", 2, 2), (diffrax.Heun(), "antithetic", 8, 1)],
+    [(dsig.StrangLogODE(), "four-way", 2, 2), (None, "antithetic", 8, 1)],
 )
 def test_noise_that_does_not_commute_has_levels_of_variance_h_squared(
     solver, coupling, base_steps, weak_order

@@ -66,7 +66,10 @@ def log_signature(increment: Increment) -> Levels:
     H, K = jnp.pad(H, (1, 0)), jnp.pad(K, (1, 0))
     second = wedge(H, X) + 12 * wedge(K, H)
     if (A := getattr(increment, "A", None)) is not None:
-        second = second.at[1:, 1:].set(like(A, second))
+        A = like(A, second)
+        if A.shape != 2 * W.shape:
+            raise ValueError(f"A must have the shape {2 * W.shape}, but got {A.shape}.")
+        second = second.at[1:, 1:].set(A)
     noise = jnp.abs(h) * jnp.diag(jnp.pad(jnp.ones_like(W), (1, 0)))
     HH, KK = outer(H, H), outer(K, K)
     third = _bracket_twice(3 / 5 * HH + 60 / 7 * KK + 3 / 140 * noise, X)

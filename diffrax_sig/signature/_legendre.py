@@ -84,6 +84,11 @@ def real_fields(increment: Increment, given: Known | None, user: str) -> list[Ve
         raise TypeError(
             f"{user} needs a real floating-point increment, but got {fields[0].dtype}."
         )
+    if len({x.size for x in fields}) > 1:
+        raise ValueError(
+            f"{user} needs {', '.join(names)} of one shape, but their sizes are "
+            f"{[x.size for x in fields]}."
+        )
     check_coordinates(fields[0].size)
     return fields
 

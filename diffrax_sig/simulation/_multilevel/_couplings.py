@@ -6,7 +6,6 @@ twice the length. docs/mlmc.md says where each coupling achieves that.
 
 import abc
 import math
-import typing
 from typing import Any, Literal, NamedTuple
 
 import diffrax
@@ -30,11 +29,6 @@ from ...signature._increments import (
     pieces_of,
     wedge,
 )
-from ...signature._samplers import AbstractAreaSampler
-from ...solvers._strang_log_ode import StrangLogODE
-from .._choice import levy_area_of, name_of
-from .._paths import needs_tree
-from .._problem import AbstractSDE
 
 CouplingName = Literal["plain", "antithetic", "four-way"]
 Index = Int[Array, ""]
@@ -58,6 +52,12 @@ class AbstractCoupling(eqx.Module):
     @abc.abstractmethod
     def paths(self) -> tuple[int, int]:
         """How many fine and coarse paths make one sample."""
+
+    @property
+    def size(self) -> int:
+        """The numbers in an increment's largest field."""
+        coordinates = sum(math.prod(x.shape) for x in leaves_of(self.noise.shape))
+        return coordinates ** (2 if self.noise.levy_area is SpaceSpaceLevyArea else 1)
 
     @abc.abstractmethod
     def couple(self, stream: Stream, early: Index, late: Index, h: Length) -> Coupled:
@@ -149,43 +149,3 @@ def _joined(first: Any, second: Any) -> Increment:
         return whole
     swing = jax.tree.map(lambda a, b: sign(a - b), first.H, second.H)
     return increment_of(pieces_of(whole), whole.W, swing=swing)
-
-
-def choose_coupling(
-    sde: AbstractSDE,
-    solver: diffrax.AbstractSolver,
-    name: CouplingName | None,
-    area: AbstractAreaSampler | None,
-) -> AbstractCoupling:
-    if name is not None and name not in typing.get_args(CouplingName):
-        raise ValueError(
-            'coupling must be "plain", "antithetic", "four-way" or None, but got '
-            f"{name!r}."
-        )
-    if needs_tree(solver):
-        raise ValueError(
-            f"mlmc draws noise for whole steps, but {name_of(solver)} asks for other "
-            "intervals; leave solver=None to have a valid one chosen."
-        )
-    levy_area, is_strang = levy_area_of(solver), isinstance(solver, StrangLogODE)
-    if area is not None and levy_area is not SpaceSpaceLevyArea:
-        raise ValueError(
-            f"area= picks the sampler of A, which {name_of(solver)} does not read; pass "
-            "solver=diffrax_sig.StrangLogODE() too."
-        )
-    if name is None and levy_area is SpaceSpaceLevyArea:
-        name = "four-way" if is_strang and area is None else "plain"
-    elif name is None:
-        name = "antithetic" if getattr(sde, "noise", None) == "general" else "plain"
-    if name == "four-way" and not is_strang:
-        raise ValueError(
-            f'coupling="four-way" needs StrangLogODE, but got {name_of(solver)}; use '
-            'coupling="antithetic".'
-        )
-    if name == "four-way" and area is not None:
-        raise ValueError(
-            'coupling="four-way" makes its own areas, but got area=; leave that out, or '
-            'use coupling="plain".'
-        )
-    kinds = {kind.name: kind for kind in (Plain, Antithetic, FourWay)}
-    return kinds[name](CellNoise(sde.noise_shape, levy_area, area))

@@ -95,7 +95,8 @@ class Sampler:
         """Bring a level to at least `count` samples."""
         lanes, devices = self.batch.lanes, device_count(self.mesh)
         slots = max(devices, min(4096, _NUMBERS_PER_ROUND // self.outputs))
-        width = self.batch.sde.size * (self.outputs if self.batch.sensitivities else 1)
+        width = max(self.batch.sde.size, self.batch.coupling.size)
+        width *= self.outputs if self.batch.sensitivities else 1
         most = devices * max(1, _WORK_PER_ROUND // (lanes * tally.cost * width))
         while tally.count < count:
             batches = min(math.ceil((count - tally.count) / lanes), most, slots)

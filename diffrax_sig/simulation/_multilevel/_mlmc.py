@@ -16,11 +16,12 @@ from .._ensemble import default_batch_size
 from .._problem import AbstractSDE, check_sde
 from .._progress import progress_bar
 from ._batches import Batch
-from ._couplings import CouplingName, choose_coupling
+from ._couplings import CouplingName
 from ._giles import LEAST_LEVELS, Giles
 from ._levels import NOT_TRACEABLE, Sampler
 from ._payoff import Outputs, Payoff
 from ._result import Estimate, Level, MultilevelEstimate, totals
+from ._scheme import choose_coupling, default_solver
 
 _MOST_LANES = 2**16
 _MOST_SAMPLES_HELD = 2**22
@@ -64,7 +65,8 @@ def mlmc(
         payoff: Maps the final state to a number, an array or a pytree of them.
         key: A JAX key or an integer seed.
         rmse: The absolute error allowed in each value of the payoff.
-        solver: None takes the solver that `simulate` would.
+        solver: None takes the solver that `simulate` would, except on noise that does not
+            commute and has no exact flows, where `SPaRK` is sooner.
         coupling: "plain", "antithetic" or "four-way". None takes "four-way" for
             `StrangLogODE`, "antithetic" for other solvers on noise that does not
             commute, and otherwise "plain". None of those has a bias from the areas.
@@ -97,10 +99,12 @@ def mlmc(
     base_steps = None if base_steps is None else as_count("base_steps", base_steps)
     device_count(mesh)
     outputs = Outputs(sde, payoff, bool(sensitivities))
+    solver = default_solver(sde, coupling, area) if solver is None else solver
     solver = choose_solver(sde, solver, adaptive=False)
     chosen = choose_coupling(sde, solver, coupling, area)
+    width = max(sde.size, chosen.size)
     lanes = min(
-        default_batch_size(sde.size), _MOST_LANES, _MOST_SAMPLES_HELD // outputs.size
+        default_batch_size(width), _MOST_LANES, _MOST_SAMPLES_HELD // outputs.size
     )
     batch = Batch(sde, solver, chosen, payoff, lanes, bool(sensitivities))
 
