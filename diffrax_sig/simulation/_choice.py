@@ -24,7 +24,7 @@ _ASSUME_COMMUTATIVE = (
     diffrax.SlowRK | diffrax.ItoMilstein | diffrax.StratonovichMilstein
 )
 # The Lévy area costs m² normals and 2m derivatives a step; see benchmarks/log_ode.py.
-_MOST_NOISES_WITH_AREA = 4
+_MOST_NOISES_WITH_AREA = 8
 
 
 def default_solver_for(
