@@ -14,7 +14,6 @@ from diffrax_sig.brownian._cell import CellNoise
 from diffrax_sig.brownian._randomness import StreamRandomness
 from diffrax_sig.brownian._stream import Stream
 from diffrax_sig.signature import (
-    ChenArea,
     DavieArea,
     FosterArea,
     FourierArea,
@@ -27,7 +26,7 @@ from .harness import options, race, table
 
 LANES = 1024
 FREQUENCIES = 128
-REFERENCE = FourierArea(16)
+REFERENCE = FourierArea(8)
 SAMPLERS = {
     "PolynomialArea()": PolynomialArea(),
     "FosterArea()": FosterArea(),
@@ -35,10 +34,17 @@ SAMPLERS = {
     "DavieArea()": DavieArea(),
 }
 # Foster, section 5.2.1, in the units of the table. It gives W2 for two coordinates only.
-LEVY_GAN = {
-    2: [0.246, 0.004, 0.341, 1.47],
-    3: ["", 0.004, 2.18, 1.87],
-    4: ["", 0.004, 4.04, 1.90],
+PUBLISHED = {
+    "FosterArea, as published": {
+        2: [0.254, 0.002, 0.654, 1.44],
+        3: ["", 0.004, 2.30, 1.84],
+        4: ["", 0.006, 4.65, 1.90],
+    },
+    "LévyGAN, as published": {
+        2: [0.246, 0.004, 0.341, 1.47],
+        3: ["", 0.004, 2.18, 1.87],
+        4: ["", 0.004, 4.04, 1.90],
+    },
 }
 
 
@@ -127,16 +133,21 @@ def true_fourth_moments(size):
     return np.mean([moments.transpose(order) for order in orders], axis=0)
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def products(x, size, frequencies):
+    square = lambda x: (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+    pairs = square(x[:, size:])
+    return x.sum(axis=0), x.T @ x, square(x).T @ x, pairs.T @ pairs, x @ frequencies
+
+
 def statistics(rows, size, frequencies):
     """What the distances compare: sorted areas, moments and Fourier features."""
-    square = lambda x: (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
 
-    def means(x):
-        pairs, phases = square(x[:, size:]), x @ frequencies
-        moments = [x.sum(axis=0), x.T @ x, square(x).T @ x, pairs.T @ pairs]
+    def sums(x):
+        *moments, phases = jax.device_get(products(x, size, frequencies))
         return [*moments, np.cos(phases).sum(axis=0) + 1j * np.sin(phases).sum(axis=0)]
 
-    chunks = map(means, rows.reshape(-1, LANES, rows.shape[1]))
+    chunks = map(sums, rows.reshape(-1, 4 * LANES, rows.shape[1]))
     totals = [np.sum(x, axis=0, dtype=complex) for x in zip(*chunks, strict=True)]
     return np.sort(rows[:, size:].T), *(x / len(rows) for x in totals)
 
@@ -174,15 +185,16 @@ def sampled_table(sizes, count, seeds):
                 results[name].append(distances(other, reference, size))
         for name, values in results.items():
             pairs = zip(np.mean(values, 0), np.std(values, 0, ddof=1), strict=True)
-            rows.append([size, name, *(f"{x:.3g} ± {s:.1g}" for x, s in pairs)])
-        rows.append([size, "LévyGAN, as published", *LEVY_GAN[size]])
+            rows.append([size, name, *(f"{x:.3g} ± {s:.2g}" for x, s in pairs)])
+        rows += [[size, name, *values[size]] for name, values in PUBLISHED.items()]
     table(
-        f"Distances between {count} draws of (W, A) and as many from FourierArea(16) "
+        f"Distances between {count} draws of (W, A) and as many from FourierArea(8) "
         f"with the same W, as mean ± standard deviation over {seeds} seeds. The noise "
         "floor is a second Fourier sample. Fourth moments are compared with their exact "
         "values. The MMDs are squared and biased, with the kernels (x·y + 1)³ and "
         f"exp(−‖x − y‖²/2), the latter from {FREQUENCIES} random Fourier features. "
-        "LévyGAN was not run: its figures are Foster's, for 2²⁰ draws.",
+        "LévyGAN was not run. The published rows are Foster's, for 2²⁰ draws. Their MMDs "
+        "are not on the scale of ours, so compare those with each other only.",
         [
             "m",
             "sampler",
@@ -222,8 +234,7 @@ def nanoseconds(samplers, size, dtype, steps):
 def cost_table(cases, steps):
     samplers = {
         **SAMPLERS,
-        "ChenArea(FosterArea())": ChenArea(FosterArea()),
-        "FourierArea(16)": REFERENCE,
+        "FourierArea(8)": REFERENCE,
     }
     columns = [nanoseconds(samplers, *case, steps) for case in cases]
     rows = [[name, *(x.get(name, "") for x in columns)] for name in samplers]
