@@ -17,11 +17,11 @@ def gradients(paths, steps=100):
     key, dt = jax.random.key(0), 1 / steps
     keys = jax.random.split(key, paths)
 
-    def ours(model, name):
+    def ours(model):
         def mean(x):
-            return dsig.simulate(
-                model(**{name: x}), key=key, paths=paths, dt=dt
-            ).ys.mean()
+            sde = model(sigma=x)
+            run = dsig.simulate(sde, key=key, paths=paths, dt=sde.t1 / steps)
+            return jnp.mean(jax.tree.leaves(run.ys)[0] ** 2)
 
         return mean
 
@@ -29,18 +29,19 @@ def gradients(paths, steps=100):
         # A checkpoint at every step is Diffrax's fastest reverse mode.
         adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=steps)
         settings = {"max_steps": steps, "adjoint": adjoint}
-        return lambda x: jax.vmap(lambda k: solve(k, sigma=x, **settings))(keys).mean()
+        ys = lambda x: jax.vmap(lambda k: solve(k, sigma=x, **settings))(keys)
+        return lambda x: jnp.mean(ys(x) ** 2)
 
     losses = {
-        "oscillator, `simulate`": ours(dsig.models.oscillator, "sigma"),
+        "oscillator, `simulate`": ours(dsig.models.oscillator),
         "oscillator, ShiftedRalston and BrownianGrid in `diffeqsolve`": through_diffeqsolve(
             lambda k, **settings: on_grid(RALSTON, k, dt, **settings)
         ),
         "oscillator, Diffrax's SRA1 and tree": through_diffeqsolve(
             lambda k, **settings: on_tree(SRA1, k, dt, dt, **settings)
         ),
-        "IGBM, `simulate`": ours(dsig.models.igbm, "sigma"),
-        "Heston, `simulate`": ours(dsig.models.heston, "sigma"),
+        "IGBM, `simulate`": ours(dsig.models.igbm),
+        "Heston, `simulate`": ours(dsig.models.heston),
     }
     rows = []
     for name, loss in losses.items():
@@ -50,7 +51,7 @@ def gradients(paths, steps=100):
         value, gradient = (x.seconds / paths / steps * 1e9 for x in timings.values())
         rows.append([name, value, gradient, gradient / value])
     table(
-        f"Nanoseconds a step for the mean of {paths} paths of {steps} steps, and for its "
+        f"Nanoseconds a step for the mean square of {paths} paths of {steps} steps, and for its "
         "reverse-mode derivative in σ, in float64. `diffeqsolve` has a checkpoint at every "
         "step, which is its fastest setting.",
         ["solve", "value", "gradient", "ratio"],

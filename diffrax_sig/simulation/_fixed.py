@@ -67,29 +67,40 @@ class FixedSteps(eqx.Module):
         )
 
     def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
-        return jax.vmap(lambda index: self._solve(index))(indices)
+        # With a scalar state a step is one kernel. A copy of each parameter for each path
+        # keeps it so in a gradient, which would otherwise sum over the paths at each use.
+        copied = lambda x: (
+            self.sde.size == 1 and eqx.is_inexact_array(x) and x.size == 1
+        )
+        own, shared = eqx.partition(self.sde, copied)
+        own = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(indices), *x.shape)), own)
+        solve = lambda own, index: self._solve(eqx.combine(own, shared), index)
+        return jax.vmap(solve)(own, indices)
 
-    def _solve(self, index: Int[Array, ""]) -> Outcome:
-        stepper = Stepper(self.sde, self.solver)
-        noise = CellNoise(self.sde.noise_shape, levy_area_of(self.solver))
+    def _solve(self, sde: AbstractSDE, index: Int[Array, ""]) -> Outcome:
+        stepper = Stepper(sde, self.solver)
+        noise = CellNoise(sde.noise_shape, levy_area_of(self.solver))
         stream = self.stream.child(index)
         starts, ends, counters, slots, saves = self.schedule
 
         def draw(t0: Array, t1: Array, counter: Array) -> Increment:
             increment = noise.draw(stream, counter, t1 - t0)
-            return increment if self.sde.direction > 0 else reverse(increment)
+            return increment if sde.direction > 0 else reverse(increment)
 
         def path_for(t0: Array, t1: Array, counter: Array, drawn: Any = None) -> Any:
             if needs_tree(self.solver):
-                return oriented(
-                    self.sde, tree_for(self.sde, noise.levy_area, None, stream)
-                )
+                return oriented(sde, tree_for(sde, noise.levy_area, None, stream))
             return OneStep(t0, t1, draw(t0, t1, counter) if drawn is None else drawn)
 
         def step(state: tuple[Carry, PyTree], inputs: tuple) -> tuple:
-            (carry, saved), (t0, t1, counter, slot, increment) = state, inputs
-            path = path_for(t0, t1, counter, increment)
-            advance = lambda carry: stepper.advance(carry, t0, t1, path)
+            (carry, saved), (k, t0, t1, counter, slot) = state, inputs
+            # Indexing here leaves time as the last axis, along which the draw vectorises.
+            pick = lambda x: jax.lax.dynamic_index_in_dim(x, k, keepdims=False)
+            path = path_for(t0, t1, counter, jax.tree.map(pick, ahead))
+            # A gradient stores each step's state and noise, and repeats its stages.
+            advance = jax.checkpoint(
+                lambda carry: stepper.advance(carry, t0, t1, path), prevent_cse=False
+            )
             if self.empty_steps:
                 carry = jax.lax.cond(t1 > t0, advance, lambda carry: carry, carry)
             else:
@@ -106,9 +117,15 @@ class FixedSteps(eqx.Module):
         carry = stepper.start(t0, t1, path_for(t0, t1, counters[first]))
         # The last slot takes the steps after the last save time.
         repeat = lambda y: jnp.broadcast_to(y, (saves.size + 1, *y.shape))
-        saved = None if self.only_end else jax.tree.map(repeat, self.sde.y0)
+        saved = None if self.only_end else jax.tree.map(repeat, sde.y0)
         ahead = jax.vmap(draw)(starts, ends, counters) if self.draw_ahead else None
-        inputs = (starts, ends, counters, slots, ahead)
+        inputs = (
+            jnp.arange(starts.size, dtype=jnp.uint32),
+            starts,
+            ends,
+            counters,
+            slots,
+        )
         (carry, saved), _ = jax.lax.scan(step, (carry, saved), inputs)
         if self.only_end:
             ys = jax.tree.map(lambda y: y[None], carry.y)
