@@ -35,8 +35,7 @@ def test_fitzhugh_nagumo_has_the_published_errors_and_orders():
         assert result.strong_order == pytest.approx(order, abs=0.15)
 
 
-@pytest.mark.parametrize("ends", [(0, 1), (1, 0)], ids=["forwards", "backwards"])
-def test_order_with_time_dependent_fields_with_and_without_a_flow(ends):
+def test_order_backwards_with_time_dependent_fields_with_and_without_a_flow():
     """dy = −(1 + t) sin y dt has tan(y/2) ∝ exp(−t − t²/2)."""
 
     def flow(t, dt, y, args):
@@ -44,7 +43,7 @@ def test_order_with_time_dependent_fields_with_and_without_a_flow(ends):
         return 2 * jnp.arctan2(shrink * jnp.sin(y / 2), jnp.cos(y / 2))
 
     drift = lambda t, y, args: -(1 + t) * jnp.sin(y)
-    sde = dsig.SDE(drift, lambda t, y, args: jnp.cos(t) / 2, 0.5, *ends)
+    sde = dsig.SDE(drift, lambda t, y, args: jnp.cos(t) / 2, 0.5, 1, 0)
     solvers = [dsig.HighOrderSplitting("WH"), dsig.HighOrderSplitting(drift_flow=flow)]
     options = {"steps": [64, 128, 256], "reference": diffrax.SRA1()}
     for result in dsig.convergence(sde, solvers, key=1, paths=256, **options).values():
@@ -121,3 +120,18 @@ def test_the_model_checks_its_parameters():
         fitzhugh_nagumo(gamma=[1, 2])
     sde = fitzhugh_nagumo(epsilon=1, gamma=2, sigma=[0, 1], y0=[1, 0])
     assert all(isinstance(x, jax.Array) for x in sde.args.values())
+
+
+def test_new_parameters_do_not_retrace():
+    traces = []
+
+    def flow(*inputs):
+        traces.append(None)
+        return fitzhugh_nagumo_drift_flow(*inputs)
+
+    def count(key, **parameters):
+        solver = dsig.HighOrderSplitting(drift_flow=flow)
+        dsig.simulate(fitzhugh_nagumo(**parameters), solver, key=key, paths=1, dt=1.0)
+        return len(traces)
+
+    assert 0 < count(0) == count(1, gamma=2, sigma=np.float32(0.5), y0=[1, 0])

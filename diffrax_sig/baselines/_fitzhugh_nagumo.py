@@ -15,6 +15,7 @@ from .._numerics import like, polynomial
 from ..signature._gaussian import gaussian_integrals
 from ..signature._increments import require_field
 from ..solvers._base import Step
+from ..solvers._staging import stored
 from ._model import AbstractModelSolver, Parameters
 
 State = Float[Array, "2"]
@@ -89,7 +90,7 @@ class FitzHughNagumoStrang(AbstractModelSolver):
         p, h = self.parameters_of(step, y), like(step.signed_dt, y)
         integrals = gaussian_integrals(step.increment)
         noise = jnp.zeros_like(y)
-        for integral in (integrals.Wtt, integrals.Wt, integrals.W):
+        for integral in stored((integrals.Wtt, integrals.Wt, integrals.W)):
             noise = jnp.sign(h) * _times_M(noise, p) + p["sigma"] * like(integral, y)
         y = linear_flow(h, cubic_flow(h / 2, y, p), p) + noise
         return cubic_flow(h / 2, y, p), None

@@ -34,9 +34,10 @@ class AbstractModelSolver(AbstractGuardedSolver, diffrax.AbstractStratonovichSol
         super().check(step, y)
         args, W = step.args, step.increment.W
         if not (isinstance(args, Mapping) and set(self.parameters) <= set(args)):
+            got = list(args) if isinstance(args, Mapping) else args
             raise ValueError(
                 f"{self._only}, whose args is a dict of {', '.join(self.parameters)}, "
-                f"but got args={describe(args)}."
+                f"but got {describe(got)}."
             )
         if not isinstance(y, jax.Array) or describe_shapes(W) != describe_shapes(y):
             raise ValueError(

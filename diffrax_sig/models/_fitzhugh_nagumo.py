@@ -7,6 +7,7 @@ from .._numerics import like
 from ..baselines._fitzhugh_nagumo import State, cubic_flow, drift, linear_flow
 from ..simulation import SDE
 from ..simulation._problem import as_state
+from ..solvers._staging import stored
 
 
 def fitzhugh_nagumo(
@@ -50,7 +51,9 @@ def fitzhugh_nagumo_drift_flow(
 
     It is the Strang splitting of the exact flows of the drift's cubic and linear parts.
     """
-    return cubic_flow(dt / 2, linear_flow(dt, cubic_flow(dt / 2, y, args), args), args)
+    for flow, span in ((cubic_flow, dt / 2), (linear_flow, dt), (cubic_flow, dt / 2)):
+        y = stored(flow(span, y, args))
+    return y
 
 
 def _drift(t: Array, y: State, args: dict[str, Array]) -> State:

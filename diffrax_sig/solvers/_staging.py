@@ -19,7 +19,7 @@ from ._structure import is_separable
 
 def staged(step: Step, y: Y) -> Step:
     """The same step, with each value of a field stored unless all of it can fuse."""
-    if jax.default_backend() != "cpu" or is_separable(step, y):
+    if is_separable(step, y):
         return step
     return _Staged(*(getattr(step, x.name) for x in dataclasses.fields(step)))
 
@@ -46,5 +46,7 @@ class _Staged(Step):
 
 def stored(y: Y) -> Y:
     """y, behind a branch. A barrier alone is dropped before XLA fuses on the CPU."""
+    if jax.default_backend() != "cpu":
+        return y
     always = jax.lax.optimization_barrier(jnp.asarray(True))
     return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.negative, x), y)
