@@ -73,7 +73,7 @@ def regression(path, quick):
 
 
 def speed(quick):
-    paths, steps = (8, 32) if quick else (128, 256)
+    paths, steps = (8, 32) if quick else (64, 256)
     h = 1 / 64
 
     def solves(solver, Path, resolution):
@@ -110,7 +110,7 @@ def speed(quick):
 
 
 def thermostat(quick):
-    paths, steps = (32, [16, 32]) if quick else (512, [16, 64, 256, 1024])
+    paths, steps = (32, [16, 32]) if quick else (256, [16, 64, 256, 1024])
     sde = dsig.ThermostatSDE(lambda x, args: x**3 - x, [0.5, -1], 0, 1, sigma=2, xi0=0)
     solvers = {
         "Thermostat(estimator=False)": dsig.Thermostat(estimator=False),

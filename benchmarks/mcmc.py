@@ -44,8 +44,15 @@ def timed_apart(sampler):
     return seconds - compiling, compiling, run
 
 
+def median_and_range(values):
+    low, median, high = (
+        f"{x:.0f}" if x >= 10 else f"{x:.2g}" for x in np.quantile(values, [0, 0.5, 1])
+    )
+    return median if low == high else f"{median} ({low} to {high})"
+
+
 def funnel(quick):
-    chains, draws, keys = (4, 16, 1) if quick else (64, 128, 5)
+    chains, draws, keys = (4, 16, 1) if quick else (64, 128, 3)
     posterior = posteriors.funnel()
     problem = posterior.logdensity, posterior.size, chains, draws
     samplers = {
@@ -66,10 +73,7 @@ def funnel(quick):
     rows = []
     for name, sampler in samplers.items():
         columns = np.transpose([measure(sampler(key)) for key in range(keys)])
-        cells = [
-            f"{np.median(x):.3g} ({x.min():.2g} to {x.max():.2g})" for x in columns
-        ]
-        rows.append([name, *cells])
+        rows.append([name, *map(median_and_range, columns)])
     table(
         f"Neal's funnel in 10 dimensions, {chains} chains of {draws} draws from the "
         f"origin: the median and range over {keys} keys. Errors are the largest over "
@@ -92,7 +96,7 @@ def funnel(quick):
 
 def regression(path, quick):
     logdensity, data = german_credit.load(path)
-    chains, draws = (2, 100) if quick else (4, 1500)
+    chains, draws = (2, 100) if quick else (4, 1000)
     problem = logdensity, german_credit.COLUMNS, chains
     long = nuts(*problem, 3 * draws, dense_mass=True)(100).draws
     samplers = {

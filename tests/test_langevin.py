@@ -123,6 +123,26 @@ def test_orders_of_the_methods_that_look_inside_a_step():
     assert fitted_order(steps, obabo) == pytest.approx(1, abs=0.15)
 
 
+def test_randomized_midpoint_takes_a_uniform_instant_of_one_of_a_steps_halves():
+    @jax.jit
+    def instants(h):
+        # With unit speed and no force or noise, the gradients are taken at x = t.
+        def record(x, args):
+            jax.debug.callback(times.append, x, ordered=True)
+            return 0 * x
+
+        terms = terms_of(0.0, 1.0, record, dsig.BrownianGrid(0.0, 1.0, h, (), 0))
+        solver, y0 = dsig.baselines.RandomizedMidpoint(3), (jnp.zeros(()), jnp.ones(()))
+        diffrax.diffeqsolve(terms, solver, 0.0, 1.0, h, y0)
+
+    times = []
+    instants(1 / 256), instants(1 / 512), jax.effects_barrier()
+    inside = np.array([t for t in map(float, times) if t * 512 % 1])
+    coarse, fine = inside[:256], inside[256:].reshape(256, 2)
+    assert np.abs(fine - coarse[:, None]).min(axis=1).max() < 1e-6
+    assert stats.kstest(coarse * 256 % 1, "uniform").pvalue > 1e-3
+
+
 @float64
 def test_pytrees_with_coefficients_by_leaf_and_args_match_the_flat_problem():
     def flat(x, stiffness):

@@ -134,6 +134,15 @@ def test_a_step_at_the_minimum_size_is_reported():
     assert result.num_minimum_steps > 0
 
 
+def test_a_chain_that_cannot_move_says_so_and_does_not_hang():
+    with pytest.warns(RuntimeWarning, match="divergences"):
+        result = sample(
+            target(whiten=1e15 * np.eye(SIZE)), np.zeros(SIZE), num_warmup=0
+        )
+    assert not result.info.accepted_steps.any()
+    assert result.info.num_grad_evals.max() < 500
+
+
 def test_fixed_steps(gaussian):
     result = sample(target(), gaussian.state, step_size=0.25, interval=1.0, thinning=2)
     assert np.all(result.info.accepted_steps == 8)

@@ -12,6 +12,10 @@ from ._kernel import Noise, Point, attempt, next_step
 from ._state import Info, Scalar, State, Tuning
 from ._target import Target
 
+# A chain that fails this often with no success cannot move in either direction. It gives
+# up its interval, or it would fail at the minimum step all the way across.
+_STUCK_AFTER = 64
+
 
 class Chain(NamedTuple):
     """A chain between two attempts.
@@ -52,10 +56,8 @@ def chains_of(target: Target, state: State, stream: Stream) -> Chain:
 
 
 def state_of(target: Target, chains: Chain, tuning: Tuning) -> State:
-    position, *rest = chains.point
-    return State(
-        target.unflatten(position), *rest, chains.step, chains.noise.counter, tuning
-    )
+    point = chains.point._replace(position=target.unflatten(chains.point.position))
+    return State(*point, chains.step, chains.noise.counter, tuning)
 
 
 def advance(
@@ -77,16 +79,18 @@ def advance(
     point, noise, error, counts = attempt(
         target, tuning, chain.point, chain.noise, length
     )
+    info = jax.tree.map(lambda a, b: a + jnp.where(active, b, 0), chain.info, counts)
+    stuck = (info.accepted_steps == 0) & (info.divergences >= _STUCK_AFTER)
     noise = noise._replace(
-        rejected=active & noise.rejected,
+        rejected=active & noise.rejected & ~stuck,
+        depth=jnp.where(stuck, 0, noise.depth),
         counter=jnp.where(active, noise.counter, chain.noise.counter),
     )
     step = jnp.where(is_new, next_step(tuning, chain.step, length, error), chain.step)
     remaining = jnp.where(is_new, chain.remaining - length, chain.remaining)
-    crossed = noise.is_empty & (remaining <= 0)
+    crossed = noise.is_empty & ((remaining <= 0) | stuck)
     intervals = chain.intervals + like(crossed, chain.intervals)
     drawn = intervals >= thinning
-    info = jax.tree.map(lambda a, b: a + jnp.where(active, b, 0), chain.info, counts)
     chain = Chain(
         select(active, point, chain.point),
         noise,

@@ -131,9 +131,9 @@ def sample(
             report=lambda new: bar.update(new * thinning),
         )
     kept = target.unflatten(draws.position), draws.logdensity, draws.info
-    result = Result(
-        *jax.tree.map(jnp.asarray, kept), state, jnp.asarray(warmup_cost, jnp.int32)
-    )
+    samples, logdensity, info = jax.tree.map(jnp.asarray, kept)
+    cost = jnp.asarray(warmup_cost, jnp.int32)
+    result = Result(samples, logdensity, info, state, cost)
     if not is_traced(result) and (message := trouble(result)):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result

@@ -25,7 +25,7 @@ from ._state import State, Tuning
 from ._target import Target
 
 # The interval of each early window. The very first assumes nothing of the scales.
-_EARLY_INTERVALS = (2.0**-10, 0.25, 0.25, 0.5, 0.5, 1.0)
+_EARLY_INTERVALS = (2.0**-20, 1.0, 0.25, 0.25, 0.5, 0.5, 1.0)
 # Bounds on the later ones, which keep a chain that is still falling from being costly.
 _LATE_INTERVALS = (2.0, 8.0, 32.0, 128.0, 128.0)
 _LATE_THINNINGS = (1, 1, 2, 5, 1)

@@ -2,10 +2,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._checks import as_positive, is_traced, require
+from .._checks import as_positive, require
 from .._numerics import like
 
 
@@ -28,10 +27,9 @@ def logistic_regression(
             "features must be a matrix with one row for each label, but got shapes "
             f"{features.shape} and {labels.shape}."
         )
-    valid = (jnp.abs(labels) == 1) | (labels == 0)
-    valid = valid.all() if is_traced(valid) else np.all(valid)
-    labels = require(labels, valid, "labels must be −1 and 1, or 0 and 1")
-    signed = jnp.where(labels[:, None] > 0, features, -features)
+    valid = jnp.all((jnp.abs(labels) == 1) | (labels == 0))
+    positive = require(labels > 0, valid, "labels must be −1 and 1, or 0 and 1")
+    signed = jnp.where(positive[:, None], features, -features)
     variance = like(as_positive("prior_variance", prior_variance), signed)
     return jax.tree_util.Partial(_logdensity, signed, variance)
 

@@ -176,7 +176,8 @@ class AbstractLangevinSolver(
         del made_jump  # The force does not depend on time, so it holds across a jump.
         gamma, u, memory = solver_state
         step = self._step_of(terms, t0, t1, y0[0], args, gamma, u)
-        x, v, memory, error = self.advance(step, *map(jax.tree.leaves, y0), memory)
+        x, v = map(jax.tree.leaves, y0)
+        x, v, memory, error = self.advance(step, x, v, memory)
         rebuild = jax.tree.structure(y0).unflatten
         y1, error = rebuild([*x, *v]), error and rebuild([*error[0], *error[1]])
         state = gamma, u, memory
