@@ -11,7 +11,7 @@ import lineax
 import numpy as np
 
 import diffrax_sig as dsig
-from diffrax_sig.signature import FosterArea, MeanArea, TalayArea
+from diffrax_sig.signature import FosterArea, TalayArea
 
 from .harness import options, race, table, timed
 
@@ -24,7 +24,6 @@ SCHEMES = {
     "Milstein, plain": {"solver": MILSTEIN, "coupling": "plain"},
     "Strang, plain, FosterArea": {"area": FosterArea()},
     "Strang, plain, TalayArea": {"area": TalayArea()},
-    "Strang, plain, no area": {"area": MeanArea("W")},
 }
 # The errors and variances of five levels, as stored in the LevyGAN repository.
 STORED = {
@@ -39,9 +38,6 @@ STORED = {
     ),
     "Strang, plain, TalayArea": (
         [0.1742, 0.0293, 0.0091, 0.0189, 0.0213], [68.49, 5.621, 1.350, 0.336, 0.0843]
-    ),
-    "Strang, plain, no area": (
-        [0.4190, 0.1617, 0.0691, 0.0316, 0.0152], [61.97, 3.788, 1.611, 0.783, 0.394]
     ),
 }  # fmt: skip
 PRICE = 4.583563835553
@@ -184,7 +180,9 @@ def level_tables(names, samples):
         f"The bias of level 0, and the size of each later level's correction, from "
         f"{samples} samples a level, with standard errors. Level l has 2^l steps for "
         "Strang and twice that for Milstein. Corrections fall by 4 a level at weak "
-        "order 2. The stored rows are the results in the LevyGAN repository.",
+        "order 2. The stored rows are the results in the LevyGAN repository. Their "
+        "Milstein step keeps its correction where V < 0 and ours drops it, which matters "
+        "only for the longest steps.",
         ["scheme", "bias of level 0", *header],
         means,
     )
@@ -212,7 +210,7 @@ def main():
     names = list(SCHEMES)
     speed_table(names[:1] if quick else names[:5], 0.02 if quick else 0.0025, quick)
     level_tables(names[:1] if quick else names, 2**14 if quick else 2**20)
-    accuracy_table([0.05] if quick else [0.05, 0.01, 0.0025], 20)
+    accuracy_table([0.05] if quick else [0.02, 0.0025], 20)
     if not quick:
         default_table(0.01)
 

@@ -67,7 +67,8 @@ def heston(
     # One dtype, so that typing a parameter another way does not recompile.
     args = as_state({**values, "r": r, "rho": rho})
     y0 = HestonState(jnp.log(args.pop("s0")), args.pop("v0"))
-    return _Heston(_drift, _diffusion, y0, 0.0, as_positive("t1", t1), args=args)
+    t1 = as_positive("t1", t1)
+    return _Heston(_drift, _diffusion, y0, 0.0, t1, args=args)  # pyright: ignore[reportCallIssue]
 
 
 def _drift(t: Array, y: HestonState, args: Parameters) -> HestonState:

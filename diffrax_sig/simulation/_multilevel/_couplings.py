@@ -6,7 +6,7 @@ twice the length. docs/mlmc.md says where each coupling achieves that.
 
 import abc
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -46,7 +46,7 @@ class Coupled(NamedTuple):
 class AbstractCoupling(eqx.Module):
     noise: CellNoise
 
-    name: eqx.AbstractClassVar[CouplingName]
+    name: ClassVar[CouplingName]
 
     @property
     @abc.abstractmethod

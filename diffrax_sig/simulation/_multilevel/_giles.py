@@ -159,7 +159,7 @@ class Giles:
                 wanted = np.max(spreads / np.sqrt(costs) * scale, axis=1)
             if all(x.count >= n for x, n in zip(tallies, wanted, strict=True)):
                 return
-            self.sampler.expect(tallies, wanted)
+            self.sampler.bar.total = self.sampler.expect(tallies, wanted)
             for tally, count in zip(tallies, wanted, strict=True):
                 if tally.count < count:
                     # The margin saves rounds that would each add a batch or two.

@@ -79,8 +79,8 @@ class Sampler:
         empty = Moments.empty(self.outputs)
         return Tally(steps, coupled, solver_steps, empty, empty)
 
-    def expect(self, tallies: list[Tally], counts: np.ndarray) -> None:
-        """Refuse a plan that is over budget, before any of it is run."""
+    def expect(self, tallies: list[Tally], counts: np.ndarray) -> float:
+        """The steps spent once a plan is run. One that is over budget is refused."""
         pairs = list(zip(tallies, counts, strict=True))
         total = self.spent + sum(max(n - x.count, 0) * x.solver_steps for x, n in pairs)
         if not total <= self.budget or max(counts) > _MOST_BATCHES * self.batch.lanes:
@@ -89,7 +89,7 @@ class Sampler:
                 f"{self.budget:.2g}; raise rmse (the cost falls as its square) or "
                 "max_steps."
             )
-        self.bar.total = total
+        return total
 
     def extend(self, tally: Tally, count: float) -> None:
         """Bring a level to at least `count` samples."""
