@@ -76,8 +76,8 @@ class FitzHughNagumoStrang(AbstractModelSolver):
 
     model: ClassVar = "fitzhugh_nagumo"
     parameters: ClassVar = ("epsilon", "gamma", "beta", "sigma")
-    levy_area: ClassVar = diffrax.SpaceTimeTimeLevyArea
-    minimal_levy_area: ClassVar = diffrax.AbstractSpaceTimeTimeLevyArea
+    levy_area: ClassVar[type] = diffrax.SpaceTimeTimeLevyArea
+    minimal_levy_area: ClassVar[type] = diffrax.AbstractSpaceTimeTimeLevyArea
 
     def fields(self, y: State, p: Parameters) -> tuple[State, State]:
         return drift(y, p), jnp.broadcast_to(p["sigma"], y.shape)

@@ -84,7 +84,7 @@ class IGBMParabolaODE(AbstractIGBMSolver):
     Source: Foster, section 5.3.1.
     """
 
-    levy_area: ClassVar = diffrax.SpaceTimeLevyArea
+    levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
 
     def weight(self, step: Step, z: Array, sigma: Array) -> Array:
         bulge = 6 * sigma * like(step.increment.H, z)

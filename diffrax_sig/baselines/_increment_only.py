@@ -10,8 +10,8 @@ from ..solvers._base import AbstractSignatureSolver, Step, Y
 class AbstractIncrementSolver(AbstractSignatureSolver):
     """A first order method that reads W alone, unless a subclass asks for more."""
 
-    levy_area: ClassVar = diffrax.BrownianIncrement
-    minimal_levy_area: ClassVar = diffrax.AbstractBrownianIncrement
+    levy_area: ClassVar[type] = diffrax.BrownianIncrement
+    minimal_levy_area: ClassVar[type] = diffrax.AbstractBrownianIncrement
 
     def check(self, step: Step, y: Y) -> None:
         if self.minimal_levy_area is not diffrax.AbstractBrownianIncrement:

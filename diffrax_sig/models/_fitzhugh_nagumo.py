@@ -1,5 +1,4 @@
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._checks import as_positive, as_scalar
@@ -28,20 +27,20 @@ def fitzhugh_nagumo(
     `HighOrderSplitting(drift_flow=fitzhugh_nagumo_drift_flow)`. The defaults are those
     of Foster, section 5.3.3.
     """
-    if np.shape(y0) != (2,) or np.shape(sigma) not in ((), (2,)):
+    start, noise = as_state(jnp.asarray(y0)), jnp.asarray(sigma)
+    if start.shape != (2,) or noise.shape not in ((), (2,)):
         raise ValueError(
             "y0 must be a pair (v, u), and sigma a number or a pair, but got shapes "
-            f"{np.shape(y0)} and {np.shape(sigma)}."
+            f"{start.shape} and {noise.shape}."
         )
-    y0 = as_state(jnp.asarray(y0))
     given = {
         "epsilon": as_positive("epsilon", epsilon),
         "gamma": as_scalar("gamma", gamma),
         "beta": as_scalar("beta", beta),
-        "sigma": jnp.asarray(sigma),
+        "sigma": noise,
     }
-    args = {name: like(as_state(x, name), y0) for name, x in given.items()}
-    return SDE(_drift, _diffusion, y0, 0.0, t1, args=args)
+    args = {name: like(as_state(x, name), start) for name, x in given.items()}
+    return SDE(_drift, _diffusion, start, 0.0, t1, args=args)
 
 
 def fitzhugh_nagumo_drift_flow(

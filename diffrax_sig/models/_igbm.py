@@ -20,16 +20,16 @@ def igbm(
     y0 holds independent copies, whose parameters may differ. The defaults are those
     of Foster, section 5.3.1.
     """
-    y0 = as_state(jnp.asarray(y0))
+    start = as_state(jnp.asarray(y0))
     given = {"a": a, "b": b, "sigma": sigma}
-    args = {name: like(as_state(x, name), y0) for name, x in given.items()}
+    args = {name: like(as_state(x, name), start) for name, x in given.items()}
     for name, x in args.items():
-        if x.shape not in ((), y0.shape):
+        if x.shape not in ((), start.shape):
             raise ValueError(
-                f"{name} must be a number or have y0's shape {y0.shape}, but got shape "
+                f"{name} must be a number or have y0's shape {start.shape}, but got shape "
                 f"{x.shape}."
             )
-    return SDE(_drift, _diffusion, y0, 0.0, t1, args=args)
+    return SDE(_drift, _diffusion, start, 0.0, t1, args=args)
 
 
 def _drift(t: Array, y: Array, args: dict[str, Array]) -> Array:

@@ -21,7 +21,8 @@ def seems_commutative(sde: AbstractSDE) -> bool | None:
 @eqx.filter_jit
 def _probe(sde: AbstractSDE) -> list[Bool[Array, ""]]:
     t0, t1 = (jnp.asarray(sde.direction * t, sde.time_dtype) for t in (sde.t0, sde.t1))
-    _, term = sde.terms(OneStep(t0, t1, None), diffrax.Heun()).terms
+    unused = OneStep(t0, t1, None)  # pyright: ignore[reportCallIssue]
+    _, term = sde.terms(unused, diffrax.Heun()).terms
 
     def noise(c, y, w):
         t = t0 + c.astype(t0.dtype) * (t1 - t0)

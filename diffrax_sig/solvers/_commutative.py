@@ -63,8 +63,9 @@ def fails_to_commute(
         scrambled = jax.tree.map(lambda g, z: g * like(z, g), gv_x, shift)
         return one_way, derivative(gu, x, gv_x)[1], derivative(gu, x, scrambled)[1]
 
-    times = np.linspace(0, 1, len(_REACH), dtype=np.float32)
-    inputs = times, np.float32(_REACH), draws(y), draws(shape), draws(shape)
+    times = jnp.linspace(0, 1, len(_REACH), dtype=jnp.float32)
+    reach = jnp.array(_REACH, jnp.float32)
+    inputs = times, reach, draws(y), draws(shape), draws(shape)
     try:
         return [disagree(*jax.vmap(probe)(*inputs))]
     except NOT_DIFFERENTIABLE:

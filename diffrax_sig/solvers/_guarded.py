@@ -45,11 +45,12 @@ class AbstractGuardedSolver(AbstractSignatureSolver):
         solver_state: Bool[Array, ""] | None,
         made_jump: ArrayLike,
     ) -> tuple[Y, Y | None, dict[str, Y], Any, diffrax.RESULTS]:
-        y1, *rest = super().step(terms, t0, t1, y0, args, solver_state, made_jump)
+        stepped = super().step(terms, t0, t1, y0, args, solver_state, made_jump)
+        y1 = stepped[0]
         if solver_state is not None:
             # Unless the solution depends on the tests, the compiler removes them.
             y1 = jax.tree.map(lambda x: jnp.where(solver_state, x, jnp.nan), y1)
-        return y1, *rest
+        return y1, *stepped[1:]
 
 
 def disagree(a: Y, b: Y, scale: Y) -> Bool[Array, ""]:

@@ -54,7 +54,7 @@ class HighOrderStrang(
     drift_flow: DriftFlow | None = eqx.field(default=None, kw_only=True)
     noise_flow: NoiseFlow | None = eqx.field(default=None, kw_only=True)
 
-    levy_area: ClassVar = diffrax.SpaceTimeLevyArea
+    levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         step = staged(step, y)

@@ -55,8 +55,8 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
     drift_flow: DriftFlow | None = eqx.field(default=None, kw_only=True)
     noise_flow: NoiseFlow | None = eqx.field(default=None, kw_only=True)
 
-    levy_area: ClassVar = SpaceSpaceLevyArea
-    minimal_levy_area: ClassVar = SpaceSpaceLevyArea
+    levy_area: ClassVar[type] = SpaceSpaceLevyArea
+    minimal_levy_area: ClassVar[type] = SpaceSpaceLevyArea
 
     def check(self, step: Step, y: Y) -> None:
         require_field(step.increment, "A", "StrangLogODE")
