@@ -51,9 +51,9 @@ def gradients(paths, steps=100):
         value, gradient = (x.seconds / paths / steps * 1e9 for x in timings.values())
         rows.append([name, value, gradient, gradient / value])
     table(
-        f"Nanoseconds a step for the mean square of {paths} paths of {steps} steps, and for its "
-        "reverse-mode derivative in σ, in float64. `diffeqsolve` has a checkpoint at every "
-        "step, which is its fastest setting.",
+        f"Nanoseconds a step for the mean square of {paths} paths of {steps} steps, and "
+        "for its reverse-mode derivative in σ, in float64. `diffeqsolve` has a checkpoint "
+        "at every step, which is its fastest setting.",
         ["solve", "value", "gradient", "ratio"],
         rows,
     )

@@ -104,6 +104,12 @@ def test_failed_paths_are_reported():
         )
 
 
+def test_an_implicit_solver_of_diffrax_is_stable_on_a_stiff_equation():
+    solver = diffrax.ImplicitEuler(root_finder=diffrax.VeryChord(1e-4, 1e-4))
+    ys = dsig.simulate(linear(990.0, 0), solver, key=0, paths=4096, dt=0.1).ys
+    assert_mean(ys**2, 0.1 / (100**2 - 1))
+
+
 def test_a_solver_that_samples_inside_its_step_gets_consistent_noise():
     solver = diffrax.HalfSolver(dsig.ShiftedEuler())
     ys = dsig.simulate(linear(0.0, 0), solver, key=0, paths=4096, dt=0.5).ys
@@ -127,6 +133,8 @@ def test_a_solver_that_samples_inside_its_step_gets_consistent_noise():
         ({"paths": 1e9}, "max_output_bytes"),
         ({"solver": dsig.SPaRK}, r"write SPaRK\(\)"),
         ({"solver": "euler"}, "Diffrax solver"),
+        ({"solver": diffrax.ALIGN()}, "LangevinSDE"),
+        ({"solver": diffrax.ImplicitEuler()}, "root_finder="),
         ({"key": 0.5}, "one JAX key"),
         ({"key": 2**70}, "A seed must be"),
         ({"mesh": 2}, "device_mesh"),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
@@ -20,6 +21,7 @@ from ._diffusion import Noise
 from ._problem import AbstractSDE
 
 _ADDITIVE_ONLY = AbstractAdditiveSolver | diffrax.SEA | diffrax.ShARK | diffrax.SRA1
+_NEED_A_VELOCITY = diffrax.AbstractFosterLangevinSRK | diffrax.SemiImplicitEuler
 _ASSUME_COMMUTATIVE = (
     diffrax.SlowRK | diffrax.ItoMilstein | diffrax.StratonovichMilstein
 )
@@ -49,6 +51,11 @@ def check_solver_for(
         raise ValueError(
             f"{name} needs the Lévy area, which cannot be refined for adaptive steps; "
             "pass dt in place of rtol and atol, or use diffrax_sig.SPaRK()."
+        )
+    if isinstance(unwrapped(solver), _NEED_A_VELOCITY):
+        raise ValueError(
+            f"{name} needs a state split into position and velocity, which an SDE does "
+            "not declare; use a diffrax_sig.LangevinSDE, or leave solver=None."
         )
     if noise == "additive":
         return
@@ -86,6 +93,12 @@ def choose_solver(
         raise TypeError(
             f"solver must be a Diffrax solver or None, but got {describe(solver)}; "
             "pass, say, diffrax_sig.SPaRK()."
+        )
+    root_finder = getattr(unwrapped(solver), "root_finder", None)
+    if root_finder is not None and not eqx.is_array_like(root_finder.rtol):
+        raise ValueError(
+            f"{name_of(solver)} has no tolerances for its implicit equation; pass it "
+            "root_finder=diffrax.VeryChord(rtol, atol), or leave solver=None."
         )
     sde.check_solver(solver, adaptive=adaptive)
     _check_commutes(sde, unwrapped(solver))

@@ -5,6 +5,8 @@ import diffrax
 
 from .._numerics import add, combine
 from ._base import AbstractSignatureSolver, Step, Y
+from ._staging import stored
+from ._structure import is_separable
 
 _OUTER = (3 - math.sqrt(3)) / 6
 _INNER = math.sqrt(3) / 3
@@ -39,6 +41,8 @@ class SPaRK(
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         W, H = step.increment.W, step.increment.H
+        if not is_separable(step, y):
+            W, H = stored((W, H))  # Or each stage would draw them again.
         g0 = step.diffusion(0, y)
         F0, gH0 = add(step.drift(0, y), g0(W)), g0(H)
         middle = combine((1, y), (1 / 2, F0), (math.sqrt(3), gH0))
