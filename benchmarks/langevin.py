@@ -57,7 +57,7 @@ def order_of(steps, errors):
 
 def regression(path, quick):
     logdensity, data = german_credit.load(path)
-    end, paths = (2.0, 2) if quick else (20.0, 8)
+    end, paths = 20.0, 2 if quick else 8
     steps = 0.04 / 2.0 ** np.arange(3 if quick else 5)
     rows = []
     for name, solver_of in SOLVERS.items():

@@ -76,7 +76,7 @@ def funnel(quick):
         rows.append([name, *map(median_and_range, columns)])
     table(
         f"Neal's funnel in 10 dimensions, {chains} chains of {draws} draws from the "
-        f"origin: the median and range over {keys} keys. Errors are the largest over "
+        f"origin: the median and range over {keys} key(s). Errors are the largest over "
         "the entries, after rescaling to a standard normal. Gradients include rejected "
         f"steps and leave out warm-up. The neck, x < −5, holds "
         f"{100 * stats.norm.cdf(-5 / 3):.1f}% of the mass. The last two rows have unit "
@@ -102,7 +102,7 @@ def regression(path, quick):
     samplers = {
         "sample": ours(*problem, draws),
         "NUTS, chains in turn": nuts(*problem, draws),
-        "MCLMC": mclmc(*problem, draws),
+        "MCLMC": mclmc(*problem, 10 * draws),
     }
     if not quick:
         samplers |= {
@@ -122,7 +122,8 @@ def regression(path, quick):
         "library's defaults and a diagonal mass unless stated. Errors are the largest "
         "over the 49 coordinates, in standard deviations, against a NUTS run three times "
         "as long. ESS is the smallest over the coordinates, by NumPyro's estimator. "
-        "Seconds include warm-up and gradients do not.",
+        "Seconds include warm-up and gradients do not. MCLMC keeps every step, and takes "
+        "ten for each draw of the others.",
         [
             "sampler",
             "mean error",

@@ -58,7 +58,7 @@ def nuts(logdensity, size, chains, draws, *, vectorised=False, **options):
     return _chains(chain, chains, vectorised)
 
 
-def mclmc(logdensity, size, chains, draws, *, thinning=8):
+def mclmc(logdensity, size, chains, steps):
     """BlackJAX's defaults, tuned for about as many gradients as our warm-up takes."""
 
     def chain(key):
@@ -74,9 +74,8 @@ def mclmc(logdensity, size, chains, draws, *, thinning=8):
             state, _ = kernel(key, state, logdensity, mass, length, tuning.step_size)
             return state, state.position
 
-        positions = jax.lax.scan(step, state, jax.random.split(go, draws * thinning))[1]
-        # Its integrator takes two gradients a step.
-        return positions[thinning - 1 :: thinning], 2 * draws * thinning, 0
+        positions = jax.lax.scan(step, state, jax.random.split(go, steps))[1]
+        return positions, 2 * steps, 0  # Its integrator takes two gradients a step.
 
     return _chains(chain, chains, vectorised=True)
 

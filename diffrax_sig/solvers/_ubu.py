@@ -15,7 +15,7 @@ class UBU(AbstractLangevinSolver):
         (x', v') = U over h/2 from (X, V − h u ∇f(X))
 
     The noise in U is its mean given the step's (W, H, K), so one query of the path is
-    enough. That keeps the order, and all but 2e-5 of the velocity's variance at γh = 1.
+    enough. That keeps the order, and all but 1e-5 of the velocity's variance at γh = 1.
     Choose it over `SORT` for low accuracy or a potential with few derivatives. It takes
     the same terms, and has no error estimate.
 
