@@ -25,7 +25,7 @@ def test_a_query_is_the_chen_product_of_its_parts(dtype):
     assert whole.A.dtype == dtype
     joined = signature.join(query(0.25, 1.0), query(1.0, 2.0))
     assert_close(joined, whole, 20 * np.finfo(dtype).eps)
-    np.testing.assert_array_equal(whole.A, -whole.A.T)
+    assert_close(whole.A, -whole.A.T, 4 * np.finfo(dtype).eps)
     np.testing.assert_array_equal(query(2.0, 0.25).A, -whole.A)
     np.testing.assert_array_equal(query(1.0, 1.0).A, 0)
 

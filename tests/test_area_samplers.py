@@ -185,7 +185,9 @@ def bridge_area(cells):
 def test_bridge_moments_in_four_dimensions(sampler, fourth, neighbours, cycle):
     cells = draw(sampler, 4, 2**19)
     b = bridge_area(cells)
-    np.testing.assert_array_equal(cells.A, -cells.A.swapaxes(1, 2))
+    # XLA may round the two triangles differently.
+    assert_close(cells.A, -cells.A.swapaxes(1, 2), 2e-6)
+    assert not cells.A.diagonal(0, 1, 2).any()
     upper = b[:, *np.triu_indices(4, 1)]
     assert_mean(upper, 0)
     assert_mean(upper**2, 1 / 12)

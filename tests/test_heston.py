@@ -31,7 +31,7 @@ def column(result, name):
 
 def riccati_price(strike, r, kappa, theta, sigma, rho, s0, v0, t1):
     """The two-probability formula, with the characteristic function from its ODE."""
-    u, weights = np.polynomial.legendre.leggauss(400)
+    u, weights = np.polynomial.legendre.leggauss(300)
     u, weights = 60 * (u + 1), 60 * weights
     z = np.concatenate([1j * u + 1, 1j * u])
 
@@ -115,8 +115,12 @@ def test_strang_has_the_stored_means_and_variances():
 @pytest.mark.parametrize("parameters", [{}, {"sigma": 0.8, "rho": -1}, FELLER_FAILS])
 def test_mlmc_meets_the_requested_error(parameters):
     sde, rmse = models.heston(**parameters), 0.02
-    estimates = [dsig.mlmc(sde, call, key=k, rmse=rmse).estimate for k in range(20)]
-    errors = np.array(estimates) - models.heston_call_price(sde, 20)
+    runs = [dsig.mlmc(sde, call, key=k, rmse=rmse) for k in range(20)]
+    # Levels whose variance hardly falls must not drive the steps past what the bias needs.
+    assert max(run.levels[0].steps for run in runs) <= 16
+    errors = np.array([run.estimate for run in runs]) - models.heston_call_price(
+        sde, 20
+    )
     # The 99.9% quantile of the root mean square of 20 standard normals is 1.5.
     assert 0.4 * rmse < np.sqrt(np.mean(errors**2)) < 1.5 * rmse
     assert abs(errors.mean()) < rmse

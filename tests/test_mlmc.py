@@ -158,6 +158,15 @@ def test_doubts_are_reported():
         ({"min_levels": 5, "max_levels": 4}, ValueError, "max_levels must be"),
         ({"coupling": "anti"}, ValueError, "coupling must be"),
         ({"coupling": "four-way"}, ValueError, "needs StrangLogODE"),
+        (
+            {
+                "solver": None,
+                "coupling": "four-way",
+                "area": dsig.signature.DavieArea(),
+            },
+            ValueError,
+            "makes its own areas",
+        ),
         ({"area": dsig.signature.DavieArea()}, ValueError, "does not read"),
         ({"solver": diffrax.Euler}, TypeError, r"write Euler\(\)"),
         ({"solver": diffrax.HalfSolver(dsig.SPaRK())}, ValueError, "other intervals"),

@@ -51,7 +51,8 @@ def series(X: Sequence[Vector], last_weight: float | None = None) -> Matrix:
         terms.append(wedge(X[k], around))
     if not terms:
         return jnp.zeros(2 * X[0].shape, X[0].dtype)
-    # A fused multiply-add rounds the two products of a wedge differently.
+    # A fused multiply-add rounds the two products of a wedge differently, which would
+    # leave rounding errors on the diagonal.
     upper = jnp.triu(add(*terms), 1)
     return upper - upper.T
 
