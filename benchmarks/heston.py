@@ -209,7 +209,7 @@ def main():
     quick = options(__doc__).quick
     names = list(SCHEMES)
     speed_table(names[:1] if quick else names[:5], 0.02 if quick else 0.0025, quick)
-    level_tables(names[:1] if quick else names, 2**14 if quick else 2**20)
+    level_tables(names[:1] if quick else names, 2**14 if quick else 2**19)
     accuracy_table([0.05] if quick else [0.02, 0.0025], 20)
     if not quick:
         default_table(0.01)
