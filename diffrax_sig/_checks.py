@@ -3,13 +3,14 @@
 import importlib
 import operator
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 
 def is_traced(*trees: Any) -> bool:
@@ -32,8 +33,9 @@ def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
         seed = as_count("A seed", key, least=-(2**63), most=2**64 - 1) % 2**64
         # Without 64-bit types, jax.random.key would drop a seed's upper half.
         words = np.asarray(divmod(seed, 2**32), np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     if eqx.is_array(key):
+        key = cast(Array, key)
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key)
         if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
@@ -50,10 +52,11 @@ def as_count(name: str, value: Any, *, least: int = 1, most: int = 2**31 - 1) ->
     """A Python integer within bounds. A whole float such as 1e6 is accepted."""
     if is_traced(value):
         raise TypeError(f"{name} sets an array's shape, so it must not be traced.")
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
+    whole: Any = (
+        int(value) if isinstance(value, float) and value.is_integer() else value
+    )
     try:
-        count = None if isinstance(value, bool) else operator.index(value)
+        count = None if isinstance(value, bool) else operator.index(whole)
     except TypeError:
         count = None
     if count is None or not least <= count <= most:

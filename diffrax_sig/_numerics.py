@@ -59,7 +59,7 @@ def safe_sqrt(x: Array) -> Array:
 
 def safe_divide(a: ArrayLike, b: Array) -> Array:
     """a / b, and a where b is 0: for ratios of lengths that may both vanish."""
-    return a / jnp.where(b == 0, 1, b)
+    return jnp.divide(a, jnp.where(b == 0, 1, b))
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:

@@ -1,6 +1,7 @@
 """Facts about a user's function that tracing proves, without evaluating it."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -57,7 +58,7 @@ def is_coordinatewise(function: Callable[[Any], PyTree], x: PyTree) -> bool:
     """
     jaxpr = jax.make_jaxpr(lambda x: function(x))(x).jaxpr
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(x)]
-    ends = np.cumsum([0, *map(np.prod, shapes)], dtype=np.int32)
+    ends = np.cumsum([0, *map(math.prod, shapes)], dtype=np.int32)
     own = [
         np.arange(start, end, dtype=np.int32).reshape(shape)
         for start, end, shape in zip(ends, ends[1:], shapes, strict=False)

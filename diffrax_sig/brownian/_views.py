@@ -18,6 +18,9 @@ class OneStep(diffrax.AbstractBrownianPath):
     t1: Float[Array, ""]
     increment: Any
 
+    def __init__(self, t0: Array, t1: Array, increment: Increment | None):
+        self.t0, self.t1, self.increment = t0, t1, increment
+
     @property
     def levy_area(self) -> type[Increment]:
         return type(self.increment)
@@ -45,6 +48,9 @@ class Retraced(diffrax.AbstractBrownianPath):
     """A path run from its end to its start, on the clock −t."""
 
     path: diffrax.AbstractBrownianPath
+
+    def __init__(self, path: diffrax.AbstractBrownianPath):
+        self.path = path
 
     @property
     def t0(self) -> Array:

@@ -123,7 +123,7 @@ def _add(
     W, H, K = total.W + weight * part.W, None, None
     if part.H is not None:
         H = total.H + weight * (r * part.H - x * part.W)
-    if part.K is not None:
+    if part.H is not None and part.K is not None:
         # A part that is left out can be so far away that these squares would overflow.
         r, x = jnp.where(weight == 0, 0, r), jnp.where(weight == 0, 0, x)
         from_W = ((r * r - 1) / 24 + x * x / 2) * part.W

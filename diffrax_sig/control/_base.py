@@ -47,7 +47,7 @@ class AbstractWrapper(diffrax.AbstractAdaptiveStepSizeController):
         )
 
 
-def too_small_if(condition: Array, result: diffrax.RESULTS) -> diffrax.RESULTS:
+def too_small_if(condition: Any, result: diffrax.RESULTS) -> diffrax.RESULTS:
     return diffrax.RESULTS.where(condition, diffrax.RESULTS.dt_min_reached, result)
 
 

@@ -35,6 +35,9 @@ class Revisiting(AbstractWrapper):
 
     controller: diffrax.AbstractAdaptiveStepSizeController
 
+    def __init__(self, controller: diffrax.AbstractAdaptiveStepSizeController):
+        self.controller = controller
+
     def init(
         self,
         terms: PyTree,
@@ -74,17 +77,8 @@ class Revisiting(AbstractWrapper):
         state = controller_state
 
         def ask(start: Time) -> Decision:
-            step = (
-                start,
-                t1,
-                y0,
-                y1_candidate,
-                args,
-                y_error,
-                error_order,
-                state.inner,
-            )
-            return Decision(*self.controller.adapt_step_size(*step))
+            rest = y0, y1_candidate, args, y_error, error_order, state.inner
+            return Decision._make(self.controller.adapt_step_size(start, t1, *rest))
 
         keep, start, end, made_jump, inner, result = ask(t0)
         # Asking as if the whole planned step had been taken lets the controller apply

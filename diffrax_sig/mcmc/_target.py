@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._checks import describe
+from .._checks import as_function, describe
 from .._numerics import like
 from ..simulation._problem import as_state
 
@@ -27,11 +27,7 @@ class Target(eqx.Module):
     @staticmethod
     def of(logdensity_fn: LogDensity, positions: PyTree[Array]) -> "Target":
         """The target for positions whose first axis runs over chains."""
-        if not callable(logdensity_fn):
-            raise TypeError(
-                "logdensity_fn must be a function of the position, but got "
-                f"{describe(logdensity_fn)}."
-            )
+        as_function("logdensity_fn", logdensity_fn, "position")
         leaves, structure = jax.tree.flatten(positions)
         return Target(logdensity_fn, structure, tuple(x.shape[1:] for x in leaves))
 

@@ -27,9 +27,7 @@ def sabr(
     at t1 = 8. The model is from Hagan, Kumar, Lesniewski and Woodward (2002).
     """
     beta, rho = as_scalar("beta", beta), as_scalar("rho", rho)
-    beta = require(
-        beta, (beta >= 0) & (beta <= 1), "beta must lie in [0, 1]", beta=beta
-    )
+    beta = require(beta, abs(2 * beta - 1) <= 1, "beta must lie in [0, 1]", beta=beta)
     rho = require(rho, abs(rho) <= 1, "rho must lie in [-1, 1]", rho=rho)
     y0 = jnp.stack([jnp.asarray(x, float) for x in (s0, as_positive("sigma0", sigma0))])
     y0 = y0.at[1].set(jnp.log(y0[1]))

@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._checks import as_count, as_float, as_positive, describe
 from .._numerics import all_finite, select
 from ..brownian import BrownianTree
 from ..brownian._stream import Stream
 from ..control import NoSkipController, NoSkipPIController, PrevisibleController
+from ..control._base import Decision
 from ..control._pi import check_tolerances
 from ..signature._increments import Increment
 from ._choice import levy_area_of
@@ -84,7 +85,9 @@ class AdaptiveSteps(eqx.Module):
         stop_on_failure: bool = False,
         levy_area: type[Increment] | None = None,
     ) -> "AdaptiveSteps":
-        number = lambda x: (jnp if eqx.is_array(x) else np).asarray(x, sde.time_dtype)
+        def number(x: Any) -> Any:
+            return (jnp if eqx.is_array(x) else np).asarray(x, sde.time_dtype)
+
         floor = finest_step(sde)
         if dt_min is not None:
             floor = as_positive("dt_min", as_float("dt_min", dt_min))
@@ -156,13 +159,11 @@ class AdaptiveSteps(eqx.Module):
         slot = jnp.sum(self.ts <= t0, dtype=jnp.int32)
         end = self._clip(end, slot)
         state = self.solver.init(terms, t0, end, sde.y0, sde.args)
-        states = jax.tree.map(
-            jnp.asarray, (jnp.asarray(False), state, controller_state)
-        )
         zero = jnp.int32(0)
-        return Lane(sde.y0, t0, end, *states, slot, jnp.asarray(True), zero, zero, zero)
+        lane = sde.y0, t0, end, False, state, controller_state, slot, True, *[zero] * 3
+        return Lane._make(jax.tree.map(jnp.asarray, lane))
 
-    def _clip(self, t: Array, slot: Array) -> Array:
+    def _clip(self, t: ArrayLike, slot: Array) -> Array:
         last = jnp.asarray([self.sde.direction * self.sde.t1], self.ts.dtype)
         return jnp.minimum(t, jnp.concatenate([self.ts, last])[slot])
 
@@ -172,8 +173,8 @@ class AdaptiveSteps(eqx.Module):
             terms, lane.t0, lane.t1, lane.y, args, lane.solver_state, lane.made_jump
         )
         error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e), jnp.inf, e), error)
-        order = self.solver.error_order(terms)
-        keep, t0, t1, made_jump, controller_state, result = (
+        order: Any = self.solver.error_order(terms)
+        keep, t0, t1, made_jump, controller_state, result = Decision._make(
             self.controller.adapt_step_size(
                 lane.t0, lane.t1, lane.y, y, args, error, order, lane.controller_state
             )

@@ -21,7 +21,7 @@ def seems_commutative(sde: AbstractSDE) -> bool | None:
 @eqx.filter_jit
 def _probe(sde: AbstractSDE) -> list[Bool[Array, ""]]:
     t0, t1 = (jnp.asarray(sde.direction * t, sde.time_dtype) for t in (sde.t0, sde.t1))
-    unused = OneStep(t0, t1, None)  # pyright: ignore[reportCallIssue]
+    unused = OneStep(t0, t1, None)
     _, term = sde.terms(unused, diffrax.Heun()).terms
 
     def noise(c, y, w):

@@ -113,7 +113,7 @@ class BySteps:
         check_steps(sde, self.finest)
 
     def solve(self, solver: Solver, steps: int, coupled: bool = True) -> Outcome:
-        counts = np.asarray([steps, self.finest if coupled else steps], np.int32)
+        counts = jnp.asarray([steps, self.finest if coupled else steps], np.int32)
         tree_type = self.tree_type if coupled or needs_tree(solver) else None
         solve = _EqualSteps(self.sde, solver, counts, self.stream, tree_type)
         batch = even_batch_size(self.paths, default_batch_size(self.sde.size), None)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -59,7 +60,7 @@ def map_paths(
     rounds = math.ceil(needed / max(1, _WORK_PER_ROUND // (batch_size * work_per_path)))
 
     def run(first: int, batches: int) -> Outcome:
-        bounds = np.asarray([first, paths - 1], np.int32)
+        bounds: Any = np.asarray([first, paths - 1], np.int32)
         return _run(function, bounds, batches, batch_size, mesh)
 
     def all_at_once() -> Outcome:

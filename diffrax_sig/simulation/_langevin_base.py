@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._checks import describe, describe_shapes, require
+from .._checks import as_function, describe_shapes, require
 from .._numerics import like
 from ..solvers._langevin import gradient_leaves, per_leaf, require_sign
 from ._choice import name_of, unwrapped
@@ -24,11 +24,7 @@ class AbstractParticleSDE(AbstractSDE):
     grad_f: eqx.AbstractVar[Gradient]
 
     def __check_init__(self) -> None:
-        if not callable(self.grad_f):
-            raise TypeError(
-                f"grad_f must be a function of (x, args), but got "
-                f"{describe(self.grad_f)}; write lambda x, args: jax.grad(f)(x)."
-            )
+        as_function("grad_f", self.grad_f, "x, args")
         jax.eval_shape(lambda: gradient_leaves(self.grad_f, self.y0[0], self.args))
 
     @property

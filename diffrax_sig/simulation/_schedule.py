@@ -99,4 +99,6 @@ def make_schedule(sde: AbstractSDE, steps: int, ts: Float[Array, " saves"]) -> S
 
     times, ts = sde.direction * times[:: sde.direction], sde.direction * ts
     slots, saves = (xp.searchsorted(ts, t).astype(np.int32) for t in (times[1:], ts))
-    return Schedule(times[:-1], times[1:], counters[:: sde.direction], slots, saves)
+    return Schedule._make(
+        (times[:-1], times[1:], counters[:: sde.direction], slots, saves)
+    )

@@ -60,7 +60,7 @@ class SolverConvergence:
         return _order(self.steps, self.weak_error, resolved)
 
 
-def _row(run: Run) -> tuple[float, ...]:
+def _row(run: Run) -> tuple[Any, ...]:
     steps, state_error, observable_error, seconds = run
     paths = len(state_error)
     failed = int(np.sum(~np.isfinite(state_error).all(axis=1)))

@@ -21,7 +21,7 @@ class ShiftedEuler(AbstractAdditiveSolver):
     satisfying a commutativity condition"; Foster, section 5.3.2.
     """
 
-    levy_area: ClassVar = diffrax.SpaceTimeLevyArea
+    levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
 
     def advance(self, step: Step, y: Y) -> tuple[Y, None]:
         early, late = additive_noise(step, y)

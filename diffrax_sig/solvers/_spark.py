@@ -37,7 +37,7 @@ class SPaRK(
     stochastic differential equations"; Foster, section 5.2.3.
     """
 
-    levy_area: ClassVar = diffrax.SpaceTimeLevyArea
+    levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         W, H = step.increment.W, step.increment.H

@@ -53,7 +53,7 @@ class Lanes(eqx.Module):
             # One dt for all paths, so that what depends on it alone is computed once.
             dt = jax.tree.map(lambda x: like(span * self._h, x), increment.dt)
             increment = eqx.tree_at(lambda x: x.dt, increment, dt)
-            path = OneStep(t0, t1, increment)  # pyright: ignore[reportCallIssue]
+            path = OneStep(t0, t1, increment)
             return method(*carry, t0, t1, path)
 
         return jax.vmap(jax.vmap(one))(noise, *carry)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._checks import describe
+from ..._checks import as_function, describe
 from .._problem import AbstractSDE
 
 MAX_OUTPUTS = 2**14
@@ -60,11 +60,7 @@ class Outputs:
     """The layout: the payoff's values, then their derivatives in each input in turn."""
 
     def __init__(self, sde: AbstractSDE, payoff: Payoff, sensitivities: bool):
-        if not callable(payoff):
-            raise TypeError(
-                f"payoff must be a function of the final state, but got "
-                f"{describe(payoff)}; write lambda y: ... ."
-            )
+        as_function("payoff", payoff, "final_state")
         self._shapes = eqx.filter_eval_shape(_as_arrays, payoff, sde.y0)
         self._inputs = inputs_of(sde) if sensitivities else None
         self.values, inputs = _size(self._shapes), _size(self._inputs)
