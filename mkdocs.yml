@@ -45,3 +45,6 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
+            filters:
+              - "!^_"
+              - "!^(of|advance|check|faults|check_solver|default_solver|flow_increment|noise_rate)$"

@@ -107,9 +107,9 @@ def report_times(results, costs):
         ]
         rows.append([name, *seconds])
     table(
-        "Seconds for 100,000 paths of IGBM through `simulate` in float64: measured "
-        "for 100 steps, and from there along the fitted lines to a strong or weak "
-        "error.",
+        "Seconds for 100,000 paths of IGBM through `simulate` in float64: scaled "
+        "from a run of up to 16,384 paths of 100 steps, and from there along the fitted "
+        "lines to a strong or weak error.",
         ["solver", "100 steps", "strong 1e-4", "strong 1e-5", "weak 1e-5", "weak 1e-6"],
         rows,
     )
@@ -156,7 +156,8 @@ def report_diffrax(results, counts, quick):
         rows.append([name, steps, timing.seconds / paths * 1e6, timing.compile_seconds])
     best = min(row[2] for row in rows if "Tree" in row[0])
     table(
-        "Time to a strong error of 1e-5 on IGBM, from the drift and diffusion alone. "
+        "Time to a strong error of 1e-5 on IGBM, from the drift and diffusion alone. Ours "
+        "run 16,384 paths, and Diffrax's a vmap of about 2¹⁸ steps in all. "
         "The steps come from the two nearest errors above, and each solver is then "
         "timed with that many. The ratio is against Diffrax's best.",
         ["solver", "steps", "µs a path", "compile (s)", "times sooner"],

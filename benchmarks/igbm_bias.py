@@ -143,7 +143,7 @@ def main():
         "1000 times the KL divergence of y at t = 100 from the stationary law, for "
         f"σ = 0.55, over {BINS} bins of equal stationary mass. The published figures "
         "come from kernel density estimates whose settings are not known, and differ "
-        "in size; both put the log-ODE first. "
+        "in size. "
         "The weak order is fitted to the larger of the two biases at t = 15 above, "
         "for h from 1 to 1/8.",
         ["method", "h = 0.5", "h = 1", "published", "weak order"],

@@ -50,7 +50,7 @@ def regression_errors(logdensity, solver_of, steps, end, paths):
 
 def order_of(steps, errors):
     converging = errors < 1
-    if converging.sum() < 2:
+    if converging.sum() < 3:
         return "–"
     return np.polyfit(np.log(steps[converging]), np.log(errors[converging]), 1)[0]
 

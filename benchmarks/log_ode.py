@@ -96,7 +96,8 @@ def commutative(quick):
     table(
         f"Commutative noise on [0, 1], in float64: strong errors over {paths} paths "
         f"with {counts[0]} to {counts[-1]} steps, against HighOrderStrang on "
-        "a grid 16 times finer, and the time that a path takes to an error of 1e-4. "
+        "a grid 16 times finer, and the time that a path takes to an error of 1e-4, "
+        "extrapolated where needed. "
         "★ marks the choice of `solver=None`.",
         header(counts),
         rows,
@@ -122,7 +123,7 @@ def general(quick):
         "Linear SDEs in four dimensions whose noises do not commute: strong errors "
         f"over {paths} paths with {counts[0]} to {counts[-1]} steps, against "
         "StrangLogODE on the same grid 16 times finer, and the time that a path takes "
-        "to an error of 1e-2.",
+        "to an error of 1e-2, extrapolated where needed.",
         header(counts),
         rows,
     )

@@ -118,7 +118,8 @@ def regression(path, quick):
         rates = ess / run.gradients, squares / run.gradients, ess / seconds
         rows.append([name, *moment_errors(z), *rates, compile_seconds])
     table(
-        f"A logistic regression on {data}, {chains} chains of {draws} draws, with each "
+        f"A logistic regression on {data}, {chains} chains of {draws} draws from one "
+        "key, timed once less compilation, with each "
         "library's defaults and a diagonal mass unless stated. Errors are the largest "
         "over the 49 coordinates, in standard deviations, against a NUTS run three times "
         "as long. ESS is the smallest over the coordinates, by NumPyro's estimator. "

@@ -49,7 +49,7 @@ def simulate(solver, paths, key=0, **control):
         key=key,
         paths=paths,
         ts=SAVES,
-        dt_min=SHORTEST,
+        dtmin=SHORTEST,
         progress=False,
         **control,
     )

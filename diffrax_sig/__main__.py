@@ -8,11 +8,14 @@ from typing import Any
 
 import diffrax
 import jax
+import numpy as np
 
 from . import baselines, models
 from ._checks import import_extra
-from .simulation import convergence
+from .simulation import LangevinSDE, convergence
 from .solvers import (
+    SORT,
+    UBU,
     HighOrderSplitting,
     HighOrderStrang,
     LogODE,
@@ -21,6 +24,8 @@ from .solvers import (
     SPaRK,
     StrangLogODE,
 )
+
+_funnel_force = lambda x, args: -jax.grad(models.funnel)(x)
 
 # Each study is the arguments of `convergence`, built only when it is chosen.
 _STUDIES: dict[str, Callable[[], dict[str, Any]]] = {
@@ -60,7 +65,12 @@ _STUDIES: dict[str, Callable[[], dict[str, Any]]] = {
         "solvers": [SPaRK(), diffrax.Heun()],
         "tolerances": [0.1, 0.03, 0.01],
         "refinement": 8,
-        "dt_min": 2.0**-14,
+        "dtmin": 2.0**-14,
+    },
+    "funnel": lambda: {
+        "sde": LangevinSDE(_funnel_force, np.zeros(10), 0, 1),
+        "solvers": [SORT(), diffrax.ShOULD(), UBU()],
+        "steps": [8, 16, 32, 64],
     },
     "heston": lambda: {
         "sde": models.heston(),

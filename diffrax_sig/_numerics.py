@@ -41,6 +41,11 @@ def select(condition: Bool[ArrayLike, ""], if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def nan_unless(holds: Bool[ArrayLike, ""], tree: Any) -> Any:
+    """For the result of a run-time check, which EQX_ON_ERROR=nan lets pass."""
+    return jax.tree.map(lambda x: jnp.where(holds, x, jnp.nan), tree)
+
+
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     finite = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
     return functools.reduce(operator.and_, finite, jnp.asarray(True))

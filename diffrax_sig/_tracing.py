@@ -5,11 +5,30 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from ._checks import is_traced
+
+
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
+    """A hash of what a function computes, with the globals that it reads now.
+
+    JAX reuses compiled code for the same function object, even if such a global has
+    changed. As a static field, this prevents that. Arrays that are arguments, or that a
+    module holds, do not count.
+    """
+    call = lambda function, *arguments: function(*arguments)
+    traced = eqx.filter_make_jaxpr(call)(function, *arguments)[0]
+    is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+    known = (x for x in traced.consts if not is_traced(x))
+    arrays = (jax.random.key_data(x) if is_key(x) else x for x in known)
+    values = (np.asarray(x).tobytes() for x in arrays if not is_traced(x))
+    return hash((str(traced.jaxpr), *values))
 
 
 def depends_on(function: Callable[[Any], PyTree], x: PyTree) -> bool:

@@ -1,5 +1,7 @@
 """Lower every part for GPUs and TPUs. test_lowering.py runs this in its own process."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -79,9 +81,12 @@ def programs():
 
 
 if __name__ == "__main__":
+    # JAX would otherwise only warn of a 64-bit type, and use a 32-bit one.
+    warnings.filterwarnings("error", "Explicitly requested dtype")
+    for Path, t in ((dsig.BrownianGrid, 0.05), (dsig.BrownianTree, 1.25)):
+        assert jnp.isnan(Path(0, 1, 0.1, (), 0).evaluate(0, t)), "a failed check passed"
     for name, program in programs():
         export = jax.export.export(jax.jit(program), platforms=["cuda", "tpu"])
         text = export(jax.random.key(0), jnp.float32(0.5)).mlir_module()
-        assert "f64>" not in text, f"{name} needs float64"
         assert "callback" not in text, f"{name} calls the host"
         print(name)

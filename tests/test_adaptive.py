@@ -1,6 +1,7 @@
 """`simulate` and `convergence` with adaptive steps, and the SABR model."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ def test_adaptive_solves_converge_to_the_fine_fixed_step_solution():
     """dx = dW1, dy = x ∘ dW2 is the equation on which skipping shows a bias."""
     diffusion = lambda t, y, args: jnp.array([[1, 0], [0, y[0]]])
     sde = dsig.SDE(ZERO, diffusion, [0, 0], 0, 1, "stratonovich")
-    options = {"key": 0, "paths": 256, "dt_min": 2**-13}
+    options = {"key": 0, "paths": 256, "dtmin": 2**-13}
     constant = dsig.PrevisibleController(lambda t, y, args: 2.0**-12)
     fine = dsig.simulate(sde, dsig.SPaRK(), controller=constant, **options)
     errors = []
@@ -64,6 +65,22 @@ def test_hopeless_solves_end_with_their_cause():
         run(0.5, 1e-6)
 
 
+def test_the_short_way_skips_no_sampled_time():
+    steps = []
+
+    class Recording(dsig.SPaRK):
+        def advance(self, step, y):
+            jax.debug.callback(lambda *ts: steps.append(np.array(ts)), step.t0, step.t1)
+            return super().advance(step, y)
+
+    options = {"key": 0, "paths": 1, "atol": 0.003, "ts": [0.3, 1]}
+    run = dsig.simulate(dsig.models.sabr(t1=1), Recording(), **options)
+    jax.effects_barrier()
+    starts, ends = np.array(steps).T
+    assert run.rejected_steps[0] > 5
+    assert set(ends) == set(starts) - {0} | {1}
+
+
 def test_unsuitable_choices_are_refused_with_the_reason():
     run = lambda solver=None, **options: dsig.simulate(
         dsig.models.sabr(), solver, key=0, paths=2, **options
@@ -73,7 +90,7 @@ def test_unsuitable_choices_are_refused_with_the_reason():
     with pytest.raises(ValueError, match="not both zero"):
         run(atol=0)
     with pytest.raises(ValueError, match="at most 30 levels"):
-        run(atol=0.1, dt_min=1e-12)
+        run(atol=0.1, dtmin=1e-12)
     with pytest.raises(ValueError, match="only one"):
         run(atol=0.1, controller=diffrax.PIDController(0, 1))
     with pytest.raises(TypeError, match="pass dt alone"):
@@ -82,7 +99,7 @@ def test_unsuitable_choices_are_refused_with_the_reason():
 
 def test_convergence_by_tolerance_couples_solvers_that_need_different_noise():
     sde = dsig.SDE(lambda t, y, args: jnp.sin(y), ONE, np.arange(8), 0, 1)
-    options = {"tolerances": [1e-2, 1e-3], "dt_min": 2**-13, "refinement": 8}
+    options = {"tolerances": [1e-2, 1e-3], "dtmin": 2**-13, "refinement": 8}
     study = dsig.convergence(sde, dsig.ShiftedRalston("WH"), key=0, paths=64, **options)
     result = study["ShiftedRalston(WH)"]
     assert result.steps[1] > 3 * result.steps[0]

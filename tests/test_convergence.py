@@ -61,7 +61,7 @@ def test_failed_paths_are_shown_and_left_out_of_the_order():
         ({"steps": [0.1]}, "must be an integer"),
         ({"steps": [97, 101, 103]}, "divide one another"),
         ({"tolerances": [0]}, "positive"),
-        ({"steps": [2], "dt_min": 0.1}, "no tolerances"),
+        ({"steps": [2], "dtmin": 0.1}, "no tolerances"),
         ({"steps": [2], "observable": 0}, "must be a function"),
         ({"steps": [2], "solvers": []}, "solvers is empty"),
     ],

@@ -267,3 +267,9 @@ def test_the_models_are_the_densities_that_they_name():
         assert np.ptp(jax.vmap(logdensity)(points) - expected) < 1e-12
     with pytest.raises(ValueError, match="labels must be"):
         dsig.models.logistic_regression(features, labels + 1)
+
+
+def test_adaptive_steps_resolve_the_friction_where_there_is_no_force():
+    sde = dsig.LangevinSDE(lambda x, args: 0 * x, 0.0, 0, 100)
+    v = dsig.simulate(sde, key=0, paths=512, atol=1e-2).ys[1]
+    assert np.mean(np.square(v)) == pytest.approx(1, abs=4.5 * np.sqrt(2 / 512))

@@ -176,7 +176,7 @@ def test_a_run_goes_on_from_its_state(gaussian):
 def test_new_keys_data_and_settings_do_not_recompile(gaussian):
     traces = len(TRACES)
     other = sample(target("student"), key=7, num_samples=9, tolerance=0.2, friction=2)
-    assert len(TRACES) == traces
+    assert len(TRACES) == traces + 1  # That one looks for changed globals.
     assert other.samples.shape == (CHAINS, 9, SIZE)
 
 
@@ -250,3 +250,18 @@ def test_the_summary_and_arviz(gaussian):
 def test_bad_input_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sample(**{"logdensity": target()} | options)
+
+
+def test_memory_does_not_follow_the_draws_that_are_thinned_away():
+    size = 100_000
+
+    def temporary_bytes(thinning):
+        options = {"num_chains": 1, "num_warmup": 0, "num_samples": 4}
+        run = lambda x: (
+            sample(lambda x: -x @ x / 2, x, thinning=thinning, **options).samples
+        )
+        compiled = jax.jit(run).lower(np.ones(size, np.float32)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    # All 40,000 states would take 16 GB.
+    assert temporary_bytes(10_000) < 400 * size * 4

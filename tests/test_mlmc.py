@@ -132,7 +132,16 @@ def test_new_values_do_not_compile_again():
 def test_the_coarsest_level_avoids_unstable_steps():
     result = by_euler(gbm(r=-100.0), jnp.abs)
     assert result.levels[0].steps >= 32
-    assert result.estimate < 0.01
+    assert 0 <= result.estimate < 0.01
+
+
+def test_a_seasonal_drift_is_not_aliased_and_a_changed_global_is_seen():
+    sde = dsig.SDE(lambda t, y, a: jnp.cos(2 * jnp.pi * t), lambda t, y, a: 1, 0, 0, 12)
+    settings = {}
+    payoff = lambda y: y + settings["shift"]
+    for settings["shift"] in (0, 5):
+        result = dsig.mlmc(sde, payoff, key=0, rmse=0.05)
+        assert result.estimate == pytest.approx(settings["shift"], abs=0.2)
 
 
 def test_doubts_are_reported():
@@ -153,7 +162,7 @@ def test_doubts_are_reported():
         ({"rmse": "0.1"}, TypeError, "rmse must be one real number"),
         ({"rmse": 1e-7}, ValueError, "needs at least .* solver steps"),
         ({"rmse": 1e-300}, ValueError, "needs at least inf solver steps"),
-        ({"max_steps": 1e4}, ValueError, "max_steps is 1e"),
+        ({"max_total_steps": 1e4}, ValueError, "max_total_steps is 1e"),
         ({"base_steps": 2**23}, ValueError, "[aA]t most"),
         ({"min_levels": 5, "max_levels": 4}, ValueError, "max_levels must be"),
         ({"coupling": "anti"}, ValueError, "coupling must be"),

@@ -1,3 +1,5 @@
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -129,3 +131,30 @@ def test_bad_input_is_explained():
         dsig.SDE(ZERO, one, [], 0, 1)
     with pytest.raises(ValueError, match='"ito" or "stratonovich"'):
         dsig.SDE(ZERO, one, 0, 0, 1, "Itô")
+
+
+def test_a_global_that_has_changed_is_not_taken_from_compiled_code():
+    settings = {}
+    drift, still = lambda t, y, args: settings["rate"], lambda t, y, args: 0
+    for settings["rate"] in (1.0, 2.0, np.array([3, 3.0]), np.array([4, 4.0])):
+        run = dsig.simulate(dsig.SDE(drift, still, [0, 0], 0, 1), key=0, paths=1, dt=1)
+        assert_close(run.ys, settings["rate"], 1e-6)
+
+
+def test_terms_are_in_true_time_and_a_list_may_hold_arrays():
+    sde = dsig.SDE(lambda t, y, args: t - y, ZERO, [jnp.ones(()), 2], 1, 0)
+    drift = sde.terms(dsig.BrownianGrid(0, 1, 1, (2,), 0), diffrax.Heun()).terms[0]
+    assert_close(drift.vf(0.5, sde.y0, None), np.array([-0.5, -1.5]), 1e-6)
+
+
+def test_a_root_with_no_stratonovich_form_is_reported():
+    drift = lambda t, y, sigma: (0.04 - y) / 2
+    diffusion = lambda t, y, sigma: sigma * jnp.sqrt(jnp.maximum(y, 0))
+    cir = lambda sigma: dsig.SDE(drift, diffusion, 0.04, 0, 1, args=sigma)
+    with pytest.warns(RuntimeWarning, match="diffrax.Euler"):
+        cir(0.29).check_solver(dsig.SPaRK(), adaptive=False)
+    with warnings.catch_warnings(action="error"):
+        for sde in (cir(0.28), dsig.models.igbm(), dsig.models.sabr()):
+            sde.check_solver(dsig.SPaRK(), adaptive=False)
+        run = dsig.simulate(cir(1.0), diffrax.Euler(), key=0, paths=20_000, dt=0.01)
+    assert_mean(run.ys, 0.04)

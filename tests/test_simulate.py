@@ -43,6 +43,12 @@ def test_save_times_inside_one_step_are_stepped_on():
     )
 
 
+def test_save_times_close_to_zero_are_not_moved():
+    ts = np.array([1e-6, 1e-4, 1000])
+    ys = dsig.simulate(linear(0.0, 0, t1=1000), key=0, paths=4096, dt=500, ts=ts).ys
+    assert_mean(np.asarray(ys) ** 2, ts)
+
+
 def test_a_path_depends_on_the_key_and_its_index_alone(monkeypatch, capsys):
     run = lambda **options: dsig.simulate(linear(), key=5, dt=0.1, **options).ys
     many = run(paths=3000)
@@ -130,7 +136,7 @@ def test_a_solver_that_samples_inside_its_step_gets_consistent_noise():
         ({"ts": []}, "non-empty"),
         ({"paths": 0}, "paths must be"),
         ({"paths": 2.5}, "paths must be"),
-        ({"paths": 1e9}, "max_output_bytes"),
+        ({"paths": 1e9}, "max_bytes"),
         ({"solver": dsig.SPaRK}, r"write SPaRK\(\)"),
         ({"solver": "euler"}, "Diffrax solver"),
         ({"solver": diffrax.ALIGN()}, "LangevinSDE"),
@@ -138,7 +144,7 @@ def test_a_solver_that_samples_inside_its_step_gets_consistent_noise():
         ({"key": 0.5}, "one JAX key"),
         ({"key": 2**70}, "A seed must be"),
         ({"mesh": 2}, "device_mesh"),
-        ({"dt_min": 0.1}, "adaptive"),
+        ({"dtmin": 0.1}, "adaptive"),
     ],
 )
 def test_bad_input_is_explained(options, message):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import is_traced, require
-from .._numerics import like, safe_divide, select
+from .._numerics import like, nan_unless, safe_divide, select
 from ..signature._chen import join, join_pieces
 from ..signature._increments import (
     Increment,
@@ -93,8 +93,8 @@ class BrownianGrid(AbstractCountedPath):
 
     def _increment(self, start: Float[Array, ""], end: Float[Array, ""]) -> Increment:
         slack = rounding_error(self.t0, self.t1, start.dtype)
-        # Twice the bound at which an extra node is merged with its neighbour, unless
-        # that would let every time through.
+        # Twice the bound at which an extra node is merged with its neighbour. Where cells
+        # are only a few floats wide, every time is a rounding of its nearest node.
         slack = jnp.minimum(2 * slack + 1e-9 * self.nodes.width, self.nodes.width / 2)
         first, first_ok = self.nodes.locate(like(start, self.t0) - self.t0, slack)
         last, last_ok = self.nodes.locate(like(end, self.t0) - self.t0, slack)
@@ -108,7 +108,7 @@ class BrownianGrid(AbstractCountedPath):
         else:
             extend = lambda cell, total: join(total, self._cell(cell))
             product = jax.lax.fori_loop(first, last, extend, self._empty())
-        return self.noise.export(product)
+        return self.noise.export(nan_unless(first_ok & last_ok, product))
 
     def _cell(self, cell: Array) -> Any:
         length = self.nodes.length(cell, cell + 1)

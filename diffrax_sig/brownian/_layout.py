@@ -37,12 +37,8 @@ class Leaf:
     def dtype(self) -> type:
         return np.float64 if jnp.finfo(self.struct.dtype).bits == 64 else np.float32
 
-    def normals(
-        self, stream: Stream, index: ArrayLike, count: int, slot: int = 0
-    ) -> list[Array]:
-        return stream.normals(
-            index, count, self.shape, self.dtype, slot=slot, offset=self.offset
-        )
+    def normals(self, stream: Stream, index: ArrayLike, count: int) -> list[Array]:
+        return stream.normals(index, count, self.shape, self.dtype, offset=self.offset)
 
     def fresh(self, stream: Stream, index: ArrayLike, h: Array, fields: int) -> Piece:
         """The first `fields` of (W, H, K) over a length h, conditioned on nothing."""

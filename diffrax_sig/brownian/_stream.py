@@ -105,15 +105,14 @@ class Stream(NamedTuple):
         shape: tuple[int, ...],
         dtype: jax.typing.DTypeLike,
         *,
-        slot: int = 0,
         offset: int = 0,
     ) -> list[Array]:
-        """`count` arrays of standard normals, two from each slot from `slot` on.
+        """`count` arrays of standard normals, two from each slot.
 
         They are made in float32 and cast, so a key gives one path in every precision.
         They stay separate arrays because a short axis defeats vectorisation.
         """
-        words = self.word_arrays(index, count, shape, slot=slot, offset=offset)
+        words = self.word_arrays(index, count, shape, offset=offset)
         return [to_normal(word).astype(dtype) for word in words]
 
     def word_arrays(
@@ -122,12 +121,9 @@ class Stream(NamedTuple):
         count: int,
         shape: tuple[int, ...],
         *,
-        slot: int = 0,
         offset: int = 0,
     ) -> list[Word]:
         """The bits behind `normals`."""
-        slots = range(slot, slot + (count + 1) // 2)
-        if slots.stop > _CHILD_SLOT:
-            raise ValueError(f"{count} arrays from slot {slot} on exceed the slots.")
+        slots = range((count + 1) // 2)
         words = [word for s in slots for word in self.words(index, s, shape, offset)]
         return words[:count]

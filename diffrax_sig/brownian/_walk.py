@@ -108,7 +108,7 @@ def walk(
         total, jnp.where(together, safe_divide(length, outer), 1)
     )
     total = total._replace(dt=like(length * width, total.W))
-    return select(length > 0, total, nothing)
+    return select(length <= 0, nothing, total)  # A NaN time gives NaN.
 
 
 def _add(

@@ -14,7 +14,7 @@ from ._base import Decision, Time, bounded, too_small_if
 
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.3, 0.1
 _SAFETY, _SMALLEST_FACTOR, _LARGEST_FACTOR = 0.9, 0.2, 10.0
-_FIRST_STEP_SHARE = 0.01
+FIRST_STEP_SHARE = 0.01
 # An error of zero would make the rule's ratios undefined.
 _SMALLEST_ERROR = 1e-10
 
@@ -64,7 +64,7 @@ class HalvingPI(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Any,
     ) -> tuple[Time, _State]:
         if dt0 is None:
-            dt0 = _FIRST_STEP_SHARE * jnp.where(jnp.isfinite(t1), t1 - t0, 1)
+            dt0 = FIRST_STEP_SHARE * jnp.where(jnp.isfinite(t1), t1 - t0, 1)
         h = like(dt0, t0)
         state = _State(jnp.ones_like(h), self._is_minimal(h))
         return t0 + bounded(h, self.dtmin, self.dtmax), state

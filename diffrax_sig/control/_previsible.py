@@ -15,8 +15,8 @@ from ._base import Decision, Time, as_time_list, bounded, check_bounds, too_smal
 class PrevisibleController(diffrax.AbstractStepSizeController):
     """Takes each step's size from the state at its start: h = step_size_fn(t, y, args).
 
-    No step is rejected and none depends on its own noise, so every solver is valid
-    with it, Euler included, and no error estimate is needed. Choose it when you know
+    No step is rejected and none depends on its own noise, so every solver that runs on
+    a tree is valid, Euler included, with no error estimate. Choose it when you know
     where the equation is hard. `dt0` is ignored. Gradients treat the steps as fixed. A
     size that is NaN, or too small to advance the time, ends the solve with
     `dt_min_reached`.

@@ -147,7 +147,8 @@ class _Kernel:
 
 
 def _record(i: Array, chain: State, info: Info, key: PRNGKeyArray) -> KernelState:
-    diverging, cost = info.divergences > 0, info.num_grad_evals
+    # NumPyro reports one kind of trouble, so steps at the minimum size count as it too.
+    diverging, cost = info.divergences + info.minimum_steps > 0, info.num_grad_evals
     return KernelState(
         i, chain.position, -chain.logdensity, diverging, cost, info, chain, key
     )

@@ -56,6 +56,11 @@ class Options(eqx.Module):
                 raise TypeError(
                     f"{name} must be True or False, but got {describe(flag)}."
                 )
+        if step_size is not None and (adaptive or tolerance is not None):
+            raise ValueError(
+                "step_size fixes the steps, but got adaptive=True or a tolerance too; "
+                "pass only one."
+            )
         self.num_warmup = as_count("num_warmup", num_warmup, least=0)
         self.dense_mass = bool(dense_mass)
         self.adaptive = (

@@ -30,7 +30,7 @@ def sample(
     *,
     key: PRNGKeyArray | int,
     num_samples: int,
-    num_chains: int = _NUM_CHAINS,
+    num_chains: int | None = None,
     num_warmup: int = NUM_WARMUP,
     thinning: int = 1,
     tolerance: ArrayLike | None = None,
@@ -59,7 +59,7 @@ def sample(
             `.state` of an earlier result, to continue its chains with no new warm-up.
         key: A JAX key or an integer seed. A run that continues may use it again.
         num_samples: The draws to keep from each chain.
-        num_chains: The chains, which share one warm-up. A state brings its own.
+        num_chains: The chains, which share one warm-up: 4, or those of a state.
         num_warmup: About how many draws warm-up takes. 0 turns it off.
         thinning: Keep one draw in this many. The others are never stored.
         tolerance: Roughly the relative error in the variances, summed over all
@@ -72,8 +72,8 @@ def sample(
         friction: γ, in the units of time that the mass matrix sets.
         interval: The time between two draws.
         step_size: Take fixed steps of this size, and round `interval` to a multiple.
-        adaptive: False fixes the step at the size that warm-up learns. True with
-            `step_size` makes that the first step only.
+        adaptive: False fixes the step at the size that warm-up learns. True returns a
+            continued run to adaptive steps.
         per_chain: The first axis of `initial_position` holds one start for each chain.
         mesh: Spread the chains over these devices. It changes rounding errors alone.
         progress: Show a bar once a run has proved long.
@@ -87,7 +87,8 @@ def sample(
         as_count("num_samples", num_samples),
         as_count("thinning", thinning),
     )
-    num_chains, stream = as_count("num_chains", num_chains), Stream.from_key(key)
+    wanted, stream = num_chains, Stream.from_key(key)
+    num_chains = as_count("num_chains", _NUM_CHAINS if wanted is None else wanted)
     device_count(mesh)
     old = initial_position if isinstance(initial_position, State) else None
     options = Options(
@@ -101,7 +102,7 @@ def sample(
         inverse_mass_matrix=inverse_mass_matrix,
     )
     if old:
-        positions = _positions_of(old, num_chains, dense_mass)
+        positions = _positions_of(old, wanted, dense_mass)
         num_chains = len(old.logdensity)
     elif per_chain:
         positions = _one_for_each(as_position(initial_position), num_chains)
@@ -148,9 +149,11 @@ def _one_for_each(positions: PyTree[Array], num_chains: int) -> PyTree[Array]:
     return positions
 
 
-def _positions_of(state: State, num_chains: int, dense_mass: bool) -> PyTree[Array]:
+def _positions_of(
+    state: State, num_chains: int | None, dense_mass: bool
+) -> PyTree[Array]:
     shape = jnp.shape(state.logdensity)
-    if len(shape) != 1 or num_chains not in (_NUM_CHAINS, *shape):
+    if len(shape) != 1 or num_chains not in (None, *shape):
         raise ValueError(
             f"A run continues from the .state of a result, with that result's chains, "
             f"but got a state of shape {shape} and num_chains={num_chains}."

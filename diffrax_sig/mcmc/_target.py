@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_function, describe
 from .._numerics import like
+from .._tracing import fingerprint
 from ..simulation._problem import as_state
 
 LogDensity = Callable[[PyTree[Array]], Float[Array, ""]]
@@ -23,13 +24,18 @@ class Target(eqx.Module):
     logdensity_fn: LogDensity
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    fingerprint: int = eqx.field(static=True)
 
     @staticmethod
     def of(logdensity_fn: LogDensity, positions: PyTree[Array]) -> "Target":
         """The target for positions whose first axis runs over chains."""
         as_function("logdensity_fn", logdensity_fn, "position")
         leaves, structure = jax.tree.flatten(positions)
-        return Target(logdensity_fn, structure, tuple(x.shape[1:] for x in leaves))
+        shapes = tuple(x.shape[1:] for x in leaves)
+        first = jax.tree.map(lambda x: x[0], positions)
+        return Target(
+            logdensity_fn, structure, shapes, fingerprint(logdensity_fn, first)
+        )
 
     @property
     def size(self) -> int:
@@ -65,7 +71,4 @@ def as_position(position: Any) -> PyTree[Array]:
                 f"initial_position must be floating-point, but holds {describe(leaf)}; "
                 "convert it with .astype(float), or sum a discrete variable out."
             )
-    position = as_state(position, "initial_position")
-    if not any(x.size for x in jax.tree.leaves(position)):
-        raise ValueError("initial_position must hold a number, but it is empty.")
-    return position
+    return as_state(position, "initial_position")

@@ -27,7 +27,7 @@ def logistic_regression(
             "features must be a matrix with one row for each label, but got shapes "
             f"{features.shape} and {labels.shape}."
         )
-    valid = jnp.all((jnp.abs(labels) == 1) | (labels == 0))
+    valid = jnp.all(jnp.abs(labels) == 1) | jnp.all((labels == 0) | (labels == 1))
     positive = require(labels > 0, valid, "labels must be −1 and 1, or 0 and 1")
     signed = jnp.where(positive[:, None], features, -features)
     variance = like(as_positive("prior_variance", prior_variance), signed)

@@ -28,6 +28,8 @@ def sabr(
     """
     beta, rho = as_scalar("beta", beta), as_scalar("rho", rho)
     beta = require(beta, abs(2 * beta - 1) <= 1, "beta must lie in [0, 1]", beta=beta)
+    expected = "s0 must be positive if beta is, or the price never moves"
+    s0 = require(s0, (beta == 0) | (as_scalar("s0", s0) > 0), expected, s0=s0)
     rho = require(rho, abs(rho) <= 1, "rho must lie in [-1, 1]", rho=rho)
     y0 = jnp.stack([jnp.asarray(x, float) for x in (s0, as_positive("sigma0", sigma0))])
     y0 = y0.at[1].set(jnp.log(y0[1]))

@@ -15,6 +15,7 @@ from ._samplers import (
     PolynomialArea,
     TalayArea,
 )
+from ._samplers._base import Randomness
 from ._shuffle import lie_bracket, shuffle
 from ._space_space_time import space_space_time_mean, space_space_time_variance
 from ._split import split
@@ -27,6 +28,7 @@ __all__ = [
     "FourierArea",
     "MeanArea",
     "PolynomialArea",
+    "Randomness",
     "SpaceSpaceLevyArea",
     "SwingLevyArea",
     "TalayArea",

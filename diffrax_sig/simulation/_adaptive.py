@@ -9,23 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._checks import as_count, as_float, as_positive, describe
+from .._checks import as_count, as_float, as_positive, describe, is_traced
 from .._numerics import all_finite, select
 from ..brownian import BrownianTree
 from ..brownian._stream import Stream
 from ..control import NoSkipController, NoSkipPIController, PrevisibleController
 from ..control._base import Decision
-from ..control._pi import check_tolerances
+from ..control._pi import FIRST_STEP_SHARE, check_tolerances
 from ..signature._increments import Increment
 from ._choice import levy_area_of
 from ._ensemble import default_batch_size
 from ._outcome import Outcome, Status, status_of
 from ._paths import finest_step, oriented, tree_for
-from ._problem import AbstractSDE
+from ._problem import AbstractSDE, forward_terms
 from ._queue import PATHS_PER_LANE, run_queue
 
 DEFAULT_MAX_STEPS = 2**16
-_FIRST_STEP_SHARE = 0.01
 
 
 def queue_length(sde: AbstractSDE) -> int:
@@ -80,7 +79,7 @@ class AdaptiveSteps(eqx.Module):
         atol: Any = None,
         controller: Any = None,
         dt: Any = None,
-        dt_min: Any = None,
+        dtmin: Any = None,
         max_steps: int = DEFAULT_MAX_STEPS,
         stop_on_failure: bool = False,
         levy_area: type[Increment] | None = None,
@@ -89,13 +88,13 @@ class AdaptiveSteps(eqx.Module):
             return (jnp if eqx.is_array(x) else np).asarray(x, sde.time_dtype)
 
         floor = finest_step(sde)
-        if dt_min is not None:
-            floor = as_positive("dt_min", as_float("dt_min", dt_min))
+        if dtmin is not None:
+            floor = as_positive("dtmin", as_float("dtmin", dtmin))
         if controller is None:
             tolerances = (0.0 if x is None else x for x in (rtol, atol))
             rtol, atol = map(number, check_tolerances(*tolerances))
             controller = NoSkipPIController(
-                rtol, atol, dtmin=number(floor), force_dtmin=dt_min is not None
+                rtol, atol, dtmin=number(floor), force_dtmin=dtmin is not None
             )
         elif isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
             controller = NoSkipController(controller)
@@ -104,8 +103,12 @@ class AdaptiveSteps(eqx.Module):
                 "controller must be an adaptive controller or a PrevisibleController, "
                 f"but got {describe(controller)}; for fixed steps pass dt alone."
             )
-        first = _FIRST_STEP_SHARE * abs(sde.t1 - sde.t0) if dt is None else dt
+        first = FIRST_STEP_SHARE * abs(sde.t1 - sde.t0) if dt is None else dt
         resolution = floor / 2  # Halving a step just above the floor goes below it.
+        if not is_traced(ts):  # So do steps between close save times.
+            gaps = np.abs(np.diff([sde.t0, *np.asarray(ts), sde.t1]))
+            closest = gaps[gaps > finest_step(sde)].min(initial=np.inf)
+            resolution = min(resolution, float(closest) / 2)
         return AdaptiveSteps(
             sde,
             solver,
@@ -136,7 +139,7 @@ class AdaptiveSteps(eqx.Module):
 
     def _terms(self, stream: Stream) -> diffrax.MultiTerm:
         path = eqx.tree_at(lambda x: x.stream, self.tree, stream)
-        return self.sde.terms(oriented(self.sde, path), self.solver)
+        return forward_terms(self.sde, oriented(self.sde, path), self.solver)
 
     def _start(self) -> Lane:
         sde, terms = self.sde, self._terms(self.tree.stream)
@@ -192,11 +195,9 @@ class AdaptiveSteps(eqx.Module):
         rejected = lane.rejected + (~keep).astype(jnp.int32)
         unfinished = t0 < self.sde.direction * self.sde.t1
         # A short step is only a fault if it was wanted, and not cut short by a stop.
-        unresolved = lane.t1 - lane.t0 < self.resolution / 2
-        if isinstance(self.controller, PrevisibleController):
-            unresolved = unresolved & (t1 - t0 < self.resolution / 2)
-        else:
-            unresolved = unresolved & ~keep
+        previsible = isinstance(self.controller, PrevisibleController)
+        least = self.resolution * (0.9 if previsible else 0.5)
+        unresolved = (lane.t1 - lane.t0 < least) & (~keep | (t1 - t0 < least))
         stuck = unfinished & (unresolved | ~diffrax.is_okay(result))
         status = status_of(
             (~finite & (keep | stuck), Status.NOT_FINITE),

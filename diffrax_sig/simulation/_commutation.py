@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from .._checks import is_traced
 from ..brownian._views import OneStep
 from ..solvers._commutative import fails_to_commute
-from ._problem import AbstractSDE
+from ._problem import AbstractSDE, forward_terms
 
 
 def seems_commutative(sde: AbstractSDE) -> bool | None:
@@ -22,7 +22,7 @@ def seems_commutative(sde: AbstractSDE) -> bool | None:
 def _probe(sde: AbstractSDE) -> list[Bool[Array, ""]]:
     t0, t1 = (jnp.asarray(sde.direction * t, sde.time_dtype) for t in (sde.t0, sde.t1))
     unused = OneStep(t0, t1, None)
-    _, term = sde.terms(unused, diffrax.Heun()).terms
+    _, term = forward_terms(sde, unused, diffrax.Heun()).terms
 
     def noise(c, y, w):
         t = t0 + c.astype(t0.dtype) * (t1 - t0)

@@ -36,14 +36,14 @@ def convergence(
     observable: Callable[[PyTree[Array]], PyTree[Array]] | None = None,
     reference: Solver | None = None,
     refinement: int = 16,
-    dt_min: float | None = None,
+    dtmin: float | None = None,
     progress: bool = True,
 ) -> Convergence:
     """Strong and weak errors at t1, fitted orders and run times, for any solvers.
 
     Every solve of path i shares one Brownian path with a finer reference solve. The
     step count does not recompile. Times are of separate solves on this package's noise, for
-    Diffrax's solvers too. In float32, errors level off near 1e-6 of the state.
+    Diffrax's solvers too. Rounding in float32 adds about 1e-7 of the state a step.
 
     Args:
         sde: The equation.
@@ -58,15 +58,15 @@ def convergence(
         reference: The reference's solver. None chooses one as `simulate` does.
         refinement: The reference's steps are this many times shorter than the shortest
             ones tried, or its tolerance this many times tighter.
-        dt_min: With `tolerances`, as in `simulate`.
+        dtmin: With `tolerances`, as in `simulate`.
         progress: Show a bar once the study has lasted two seconds.
     """
     check_sde(sde)
     if (steps is None) == (tolerances is None):
         raise ValueError("convergence needs either steps or tolerances, and not both.")
-    if dt_min is not None and tolerances is None:
+    if dtmin is not None and tolerances is None:
         raise ValueError(
-            "dt_min bounds adaptive steps, but got steps and no tolerances."
+            "dtmin bounds adaptive steps, but got steps and no tolerances."
         )
     if observable is not None:
         as_function("observable", observable, "y")
@@ -86,7 +86,7 @@ def convergence(
     stream, everyone = Stream.from_key(key), [reference, *named.values()]
     if adaptive:
         design = ByTolerance(
-            sde, stream, paths, tolerances, refinement, dt_min, everyone
+            sde, stream, paths, tolerances, refinement, dtmin, everyone
         )
     else:
         design = BySteps(sde, stream, paths, steps, refinement, everyone)

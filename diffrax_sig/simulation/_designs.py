@@ -52,11 +52,11 @@ class ByTolerance:
         paths: int,
         tolerances: Any,
         refinement: int,
-        dt_min: float | None,
+        dtmin: float | None,
         solvers: Sequence[Solver],
     ):
         self.levy_area = richest_levy_area(solvers)
-        self.sde, self.stream, self.paths, self.dt_min = sde, stream, paths, dt_min
+        self.sde, self.stream, self.paths, self.dtmin = sde, stream, paths, dtmin
         values = _settings("tolerances", tolerances)
         checked = {
             as_positive("A tolerance", as_float("A tolerance", x)) for x in values
@@ -74,7 +74,7 @@ class ByTolerance:
             self.stream,
             rtol=tolerance,
             atol=tolerance,
-            dt_min=self.dt_min,
+            dtmin=self.dtmin,
             levy_area=self.levy_area if coupled else None,
         )
         batch = even_batch_size(self.paths, queue_length(self.sde), None)

@@ -25,6 +25,8 @@ def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
     """
     if cpu_cores is not None:
         cores = as_count("cpu_cores", cpu_cores, most=4096)
+    elif (chosen := jax.config.values["jax_num_cpu_devices"]) > 0:
+        cores = chosen
     elif hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
     else:

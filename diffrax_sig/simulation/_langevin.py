@@ -3,6 +3,7 @@
 from typing import Any
 
 import diffrax
+import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
 
 from ..solvers._langevin import AbstractLangevinSolver
@@ -14,6 +15,7 @@ from ._langevin_base import (
     as_coefficient,
     as_forward_interval,
     as_phase,
+    checked_gradient,
 )
 from ._problem import as_args
 
@@ -44,6 +46,7 @@ class LangevinSDE(AbstractParticleSDE):
     gamma: PyTree[Array]
     u: PyTree[Array]
     args: PyTree
+    _fingerprint: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class LangevinSDE(AbstractParticleSDE):
         self.t0, self.t1 = as_forward_interval(t0, t1)
         self.gamma = as_coefficient("gamma", gamma, self.y0[0], zero_allowed=True)
         self.u = as_coefficient("u", u, self.y0[0])
+        self._fingerprint = checked_gradient(grad_f, self.y0[0], self.args)
 
     def terms(
         self,

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._checks import as_function, describe_shapes, require
 from .._numerics import like
+from .._tracing import fingerprint
 from ..solvers._langevin import gradient_leaves, per_leaf, require_sign
 from ._choice import name_of, unwrapped
 from ._problem import AbstractSDE, as_interval, as_state
@@ -22,10 +23,6 @@ class AbstractParticleSDE(AbstractSDE):
     """An SDE whose state starts with (x, v), with additive noise in v alone."""
 
     grad_f: eqx.AbstractVar[Gradient]
-
-    def __check_init__(self) -> None:
-        as_function("grad_f", self.grad_f, "x, args")
-        jax.eval_shape(lambda: gradient_leaves(self.grad_f, self.y0[0], self.args))
 
     @property
     def noise_shape(self) -> PyTree[jax.ShapeDtypeStruct]:
@@ -68,3 +65,9 @@ def as_coefficient(
     """A positive number or array for each leaf of x0."""
     value = require_sign(name, as_state(value, name), zero_allowed=zero_allowed)
     return jax.tree.structure(x0).unflatten(per_leaf(name, value, x0))
+
+
+def checked_gradient(grad_f: Any, x: PyTree[Array], args: PyTree) -> int:
+    """The fingerprint of `grad_f`, if it is a gradient at x."""
+    as_function("grad_f", grad_f, "x, args")
+    return fingerprint(gradient_leaves, grad_f, x, args)

@@ -1,6 +1,7 @@
 """Adaptive Langevin dynamics as a problem for `simulate` and `convergence`."""
 
 import diffrax
+import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -15,6 +16,7 @@ from ._langevin_base import (
     as_coefficient,
     as_forward_interval,
     as_phase,
+    checked_gradient,
 )
 from ._problem import as_args, as_state
 
@@ -53,6 +55,7 @@ class ThermostatSDE(AbstractParticleSDE):
     nu: Array
     mass: PyTree[Array]
     args: PyTree
+    _fingerprint: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,6 +82,7 @@ class ThermostatSDE(AbstractParticleSDE):
         self.mass = as_coefficient("mass", mass, x)
         xi0 = self.beta * self.sigma**2 / 2 if xi0 is None else as_scalar("xi0", xi0)
         self.y0 = x, v, like(as_state(xi0, "xi0"), leaf)
+        self._fingerprint = checked_gradient(grad_f, self.y0[0], self.args)
 
     def terms(
         self,

@@ -23,7 +23,8 @@ _CAUSES = {
     Status.NOT_FINITE: "became infinite or NaN: the solution explodes, a field is not "
     "defined where the path went, or the steps are too long to be stable",
     Status.STEP_TOO_SMALL: "needed steps below the minimum size: the solution explodes "
-    "or the tolerance cannot be met, so loosen rtol and atol or set dt_min",
+    "or the tolerance cannot be met, so loosen rtol and atol or set dtmin (on the "
+    "controller too, if you pass one)",
     Status.TOO_MANY_STEPS: "needed more than max_steps steps: raise it, or loosen rtol "
     "and atol",
     Status.SOLVER_FAILED: "failed inside the solver: shorten the steps",

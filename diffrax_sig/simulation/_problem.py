@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._checks import as_float, describe, is_traced, require
 from .._numerics import all_finite
+from ..solvers._base import MirroredField
 
 
 class AbstractSDE(eqx.Module):
@@ -27,10 +28,7 @@ class AbstractSDE(eqx.Module):
     def terms(
         self, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
     ) -> diffrax.MultiTerm:
-        """Terms for which `solver` converges to this equation's solution.
-
-        They run forwards on the clock `direction` · t.
-        """
+        """Terms for which `solver` converges to this equation's solution."""
 
     @abc.abstractmethod
     def default_solver(self, *, adaptive: bool) -> diffrax.AbstractSolver:
@@ -53,6 +51,19 @@ class AbstractSDE(eqx.Module):
         return sum(y.size for y in jax.tree.leaves(self.y0))
 
 
+def forward_terms(
+    sde: AbstractSDE, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
+) -> diffrax.MultiTerm:
+    """The terms on the solver's clock `direction` · t, on which `path` is already."""
+    terms = sde.terms(path, solver)
+    if sde.direction > 0:
+        return terms
+    fields: Any = lambda terms: [term.vector_field for term in terms.terms]
+    f, g = fields(terms)
+    mirrored = [MirroredField(f, negate=True), MirroredField(g, negate=False)]
+    return eqx.tree_at(fields, terms, mirrored)
+
+
 def check_sde(sde: Any) -> None:
     if not isinstance(sde, AbstractSDE):
         raise TypeError(
@@ -71,7 +82,9 @@ def as_state(y0: Any, name: str = "y0") -> PyTree[Array]:
 
     def is_numbers(x: Any) -> bool:
         return isinstance(x, list) and all(
-            isinstance(leaf, int | float | np.number) for leaf in jax.tree.leaves(x)
+            (isinstance(y, list) and is_numbers(y))
+            or (eqx.is_array_like(y) and not np.ndim(y))
+            for y in x
         )
 
     y0 = jax.tree.map(

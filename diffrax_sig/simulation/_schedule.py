@@ -71,7 +71,7 @@ def check_steps(sde: AbstractSDE, steps: float) -> None:
         raise ValueError(
             f"At most {most} steps fit between t0={sde.t0} and t1={sde.t1} in "
             f"{sde.time_dtype}, but {steps:.3g} were asked for; take longer steps or "
-            "solve shorter intervals in turn."
+            "solve shorter intervals in turn, each with a new key."
         )
 
 
@@ -83,8 +83,8 @@ def make_schedule(sde: AbstractSDE, steps: int, ts: Float[Array, " saves"]) -> S
     nearest = xp.round((ts - low) / (high - low) * steps).astype(np.int32)
     nearest = xp.asarray(grid)[xp.clip(nearest, 0, steps)]
     # Save times are often made in float32, so that much error is forgiven.
-    slack = rounding_error(low, high, np.float32)
-    slack = max(rounding_error(low, high), min(slack, 1e-3 * (high - low) / steps))
+    most = max(rounding_error(low, high), 1e-3 * (high - low) / steps)
+    slack = xp.minimum(4 * float(np.finfo(np.float32).eps) * xp.abs(ts), float(most))
     ts = xp.where(xp.abs(ts - nearest) <= slack, nearest, ts)
 
     # A stable sort puts a save time before an equal node, so that the step after them

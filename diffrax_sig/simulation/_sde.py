@@ -11,7 +11,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._checks import as_function, describe_shapes
 from .._numerics import combine
-from ..solvers._base import MirroredField
+from .._tracing import fingerprint
+from ._boundary import warn_if_pushed_through_zero
 from ._choice import check_solver_for, default_solver_for
 from ._diffusion import Diffusion, Field, Noise, NoiseTerm, Y, evaluate
 from ._problem import AbstractSDE, as_args, as_interval, as_state
@@ -30,7 +31,9 @@ class SDE(AbstractSDE):
     the calculus that the solver converges to. That costs one derivative of the
     diffusion for scalar or diagonal noise, m for m other noises, and none for additive
     noise. If t1 < t0, the Itô integral is taken in the direction of the solve. A root
-    such as sqrt(maximum(y, 0)) is given the derivative 0 where it vanishes.
+    such as sqrt(maximum(y, 0)) is given the derivative 0 where it vanishes. The
+    conversion cannot see a jump in the diffusion: solve such an equation with a solver of
+    its own calculus, which for Itô's is `diffrax.Euler()`.
 
     Args:
         drift: Returns a pytree shaped like y.
@@ -41,7 +44,8 @@ class SDE(AbstractSDE):
         t0: The start, which must not be traced.
         t1: The end, which must not be traced.
         calculus: "ito" or "stratonovich".
-        args: Passed to both fields. New values here do not recompile.
+        args: Passed to both fields. New floats or arrays here do not recompile; new
+            Python integers do.
         commutative: Declares that g_i′ g_j = g_j′ g_i for all columns of the diffusion,
             which allows a higher order. Additive, scalar and coordinatewise diagonal
             noise is recognised without it.
@@ -59,6 +63,7 @@ class SDE(AbstractSDE):
     args: PyTree
     noise: Noise = eqx.field(static=True)
     _form: Diffusion
+    _fingerprint: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -85,6 +90,9 @@ class SDE(AbstractSDE):
         form = Diffusion(diffusion, t, self.y0, self.args)
         noise = form.structure(t, self.y0, self.args)
         self.noise = "commutative" if commutative and noise == "general" else noise
+        self._fingerprint = tuple(
+            fingerprint(field, t, self.y0, self.args) for field in (drift, diffusion)
+        )
         # The field is held once, so that its parameters are differentiated once.
         self._form = eqx.tree_at(lambda x: x.field, form, None)
 
@@ -95,6 +103,7 @@ class SDE(AbstractSDE):
     def terms(
         self, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
     ) -> diffrax.MultiTerm:
+        """The terms for `diffrax.diffeqsolve` from t0 to t1, in the solver's calculus."""
         diffusion = eqx.tree_at(
             lambda x: x.field, self._form, self.diffusion, is_leaf=lambda x: x is None
         )
@@ -108,8 +117,6 @@ class SDE(AbstractSDE):
         term = NoiseTerm
         if isinstance(solver, diffrax.ItoMilstein):
             g, term = diffusion.as_matrix, diffrax.ControlTerm
-        if self.direction < 0:
-            f, g = MirroredField(f, negate=True), MirroredField(g, negate=False)
         return diffrax.MultiTerm(diffrax.ODETerm(f), term(g, path))
 
     def default_solver(self, *, adaptive: bool) -> diffrax.AbstractSolver:
@@ -117,6 +124,10 @@ class SDE(AbstractSDE):
 
     def check_solver(self, solver: diffrax.AbstractSolver, *, adaptive: bool) -> None:
         check_solver_for(self.noise, solver, adaptive=adaptive)
+        converts = self.calculus == "ito" and not isinstance(solver, _SOLVERS_OF["ito"])
+        has_flow = getattr(solver, "noise_flow", None) is not None
+        if converts and self.noise != "additive" and not has_flow:
+            warn_if_pushed_through_zero(self)
 
 
 class _Drift(eqx.Module):

@@ -16,7 +16,7 @@ from ._outcome import report_failures
 from ._problem import AbstractSDE, check_sde
 from ._schedule import count_steps, save_times
 
-_MAX_OUTPUT_BYTES = 2**32
+_MAX_BYTES = 2**32
 
 
 class Simulation(eqx.Module):
@@ -50,13 +50,13 @@ def simulate(
     atol: ArrayLike | None = None,
     ts: ArrayLike | None = None,
     controller: diffrax.AbstractStepSizeController | None = None,
-    dt_min: float | None = None,
+    dtmin: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     throw: bool = True,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = True,
-    max_output_bytes: int = _MAX_OUTPUT_BYTES,
+    max_bytes: int = _MAX_BYTES,
 ) -> Simulation:
     """Simulate independent paths of an SDE, with fixed or adaptive steps.
 
@@ -78,16 +78,16 @@ def simulate(
         ts: The save times, sorted from t0 to t1. None saves t1 alone.
         controller: In place of tolerances, a `PrevisibleController`, or an adaptive
             controller, which is given no-skip control.
-        dt_min: Adaptive steps this short are kept whatever their error, and the noise is
+        dtmin: Adaptive steps this short are kept whatever their error, and the noise is
             resolved no further. Without it, a path fails if it needs a step under 2⁻²⁰
-            of the span.
+            of the span. A `controller` needs its own `dtmin`, no less than this one.
         max_steps: The most adaptive steps of one path, rejected ones included.
         throw: Raise if a path fails or leaves the finite numbers. If False, read
             `.failed`; the states that a failed path did not reach are not finite.
         batch_size: How many paths to run together, if not a number that fits in cache.
         mesh: Devices to share the paths between; see `device_mesh`.
         progress: Show a bar once an eager run has lasted two seconds.
-        max_output_bytes: Refuse at once to save more than this (4 GiB by default).
+        max_bytes: Refuse at once to save more than this (4 GiB by default).
     """
     check_sde(sde)
     tolerances = rtol is not None or atol is not None
@@ -100,8 +100,8 @@ def simulate(
         raise ValueError(
             "simulate got both tolerances and a controller; pass only one."
         )
-    if not variable and dt_min is not None:
-        raise ValueError("dt_min bounds adaptive steps, but got neither rtol nor atol.")
+    if not variable and dtmin is not None:
+        raise ValueError("dtmin bounds adaptive steps, but got neither rtol nor atol.")
     adaptive = tolerances or isinstance(
         controller, diffrax.AbstractAdaptiveStepSizeController
     )
@@ -109,7 +109,7 @@ def simulate(
         solver = choose_solver(sde, None, adaptive=variable)
     solver = choose_solver(sde, solver, adaptive=adaptive)
     paths, times = as_count("paths", paths), save_times(sde, ts)
-    _check_output(sde, paths, times.size, max_output_bytes)
+    _check_output(sde, paths, times.size, max_bytes)
     stream = Stream.from_key(key)
 
     steps = 1 if dt is None else count_steps(sde, dt)
@@ -128,7 +128,7 @@ def simulate(
             atol=atol,
             controller=controller,
             dt=None if dt is None else abs(dt),
-            dt_min=dt_min,
+            dtmin=dtmin,
             max_steps=max_steps,
             stop_on_failure=throw,
         )
@@ -157,8 +157,8 @@ def simulate(
 def _check_output(sde: AbstractSDE, paths: int, saves: int, limit: int) -> None:
     counters = 12  # A path's status and its two step counts.
     size = paths * (saves * sde.size * sde.time_dtype.itemsize + counters)
-    if size > as_count("max_output_bytes", limit, most=2**62):
+    if size > as_count("max_bytes", limit, most=2**62):
         raise ValueError(
             f"{paths} paths at {saves} save times take {size / 2**30:.3g} GiB, over the "
-            f"limit of {limit / 2**30:.3g} GiB; save fewer, or raise max_output_bytes."
+            f"limit of {limit / 2**30:.3g} GiB; save fewer, or raise max_bytes."
         )

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._problem import AbstractSDE
+from ._problem import AbstractSDE, forward_terms
 
 
 class Carry(NamedTuple):
@@ -31,7 +31,7 @@ class Stepper(eqx.Module):
         path: diffrax.AbstractBrownianPath,
     ) -> Carry:
         """The state at t0, where [t0, t1] is the first step on the solver's clock."""
-        terms = self.sde.terms(path, self.solver)
+        terms = forward_terms(self.sde, path, self.solver)
         state = self.solver.init(terms, t0, t1, self.sde.y0, self.sde.args)
         return Carry(self.sde.y0, state, jnp.asarray(True))
 
@@ -42,7 +42,7 @@ class Stepper(eqx.Module):
         t1: Float[Array, ""],
         path: diffrax.AbstractBrownianPath,
     ) -> Carry:
-        terms = self.sde.terms(path, self.solver)
+        terms = forward_terms(self.sde, path, self.solver)
         y, _, _, state, result = self.solver.step(
             terms, t0, t1, carry.y, self.sde.args, carry.solver_state, False
         )

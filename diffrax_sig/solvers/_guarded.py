@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from .._numerics import nan_unless
 from ._base import AbstractSignatureSolver, Step, Y
 
 Fault = tuple[Bool[Array, ""], str]
@@ -31,8 +32,8 @@ class AbstractGuardedSolver(AbstractSignatureSolver):
         sound = None
         with jax.default_matmul_precision("highest"):
             for broken, message in self.faults(Step.of(terms, t0, t1, args), y0):
-                sound = ~broken if sound is None else sound & ~broken
-                sound = eqx.error_if(sound, broken, message)
+                sound = jnp.asarray(True) if sound is None else sound
+                sound = eqx.error_if(sound, broken, message) & sound & ~broken
         return sound
 
     def step(
@@ -49,7 +50,7 @@ class AbstractGuardedSolver(AbstractSignatureSolver):
         y1 = stepped[0]
         if solver_state is not None:
             # Unless the solution depends on the tests, the compiler removes them.
-            y1 = jax.tree.map(lambda x: jnp.where(solver_state, x, jnp.nan), y1)
+            y1 = nan_unless(solver_state, y1)
         return y1, *stepped[1:]
 
 

@@ -19,8 +19,8 @@ class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
         v' = e(h) V + h (e(h) a(x) + 4e(h/2) a(X) + a(x'))/6 + p(h) B/h − σ (H − 6K)
 
     The next step reuses a(x'). The error estimate is Simpson's rule minus the midpoint
-    rule in v', and h/2 times that in x', so it costs no gradient. It is the first
-    choice for Langevin dynamics with a smooth potential.
+    rule in v', plus the error in damping the noise, and h/2 times that in x'. So it
+    costs no gradient. It is the first choice for Langevin dynamics with a smooth potential.
 
     It takes a `LangevinSDE`, or Diffrax's two underdamped Langevin terms on a path that
     carries K. γ and u may be numbers, or vary by leaf or by coordinate.
@@ -39,7 +39,7 @@ class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
         a1 = step.acceleration(each(lambda s, x: x + s.to_middle(), stages, x))
         x = each(lambda s, x, a1: x + s.to_end(a1), stages, x, a1)
         a2 = step.acceleration(x)
-        v_error = each(Stages.error, stages, a1, a2)
+        v_error = each(lambda s, *a: s.error(*a) + s.noise_error(), stages, a1, a2)
         x_error = each(lambda s, error: s.flow.h / 2 * error, stages, v_error)
         return Advanced(
             x, each(Stages.velocity, stages, a1, a2), a2, (x_error, v_error)
@@ -88,3 +88,9 @@ class Stages(NamedTuple):
 
     def error(self, a1: Array, a2: Array) -> Array:
         return self.flow.h / 6 * (self.whole[0] * self.a0 - 2 * self.half[0] * a1 + a2)
+
+    def noise_error(self) -> Array:
+        """The error in v' with no force, which matters once γh is large."""
+        (_, _, _, H, K), (decay, phi1, _) = self.flow, self.whole
+        mine = decay * (H + 6 * K) + phi1 * self.B - H + 6 * K
+        return mine - self.flow.free(0 * H)[1]

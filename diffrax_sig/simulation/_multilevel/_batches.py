@@ -42,6 +42,7 @@ class Batch(eqx.Module):
     payoff: Payoff
     lanes: int = eqx.field(static=True)
     sensitivities: bool = eqx.field(static=True)
+    payoff_fingerprint: int = eqx.field(static=True, default=0)
 
     def __call__(
         self, stream: Stream, steps: Count, coupled: bool

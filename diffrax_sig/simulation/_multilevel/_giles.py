@@ -16,6 +16,8 @@ _MOST_BASE_STEPS = 1024
 _PILOT_SHARE = 1 / 100
 # A level grows by at most this factor before its variance is estimated again.
 _MOST_GROWTH = 32
+# A prime number of steps, whose times the levels do not share.
+_PROBE_STEPS = 61
 
 
 def decay_rate(sizes: np.ndarray, usable: np.ndarray, default: float) -> np.ndarray:
@@ -33,13 +35,15 @@ def decay_rate(sizes: np.ndarray, usable: np.ndarray, default: float) -> np.ndar
 def remaining_bias(tallies: list[Tally]) -> np.ndarray:
     """The sum of the corrections beyond the last level, if they fall geometrically.
 
-    The rate is fitted to those of the last four that stand out from their noise. The
-    last but one also votes, in case the last is small by chance.
+    The rate is fitted to those of the last four that stand out from their noise, up to
+    the solver's weak order. The last but one also votes, in case the last is small by
+    chance.
     """
     recent = tallies[1:][-4:]
     means = np.abs([x.samples.mean for x in recent])
     noise = np.sqrt([x.samples.variance / x.count for x in recent])
-    ratio = 2 ** np.clip(decay_rate(means, means > 3 * noise, 1), 0.5, 2)
+    rate = decay_rate(means, means > 3 * noise, 1)
+    ratio = 2 ** np.clip(rate, 0.5, recent[0].weak_order)
     return np.maximum(means[-1], means[-2] / ratio) / (ratio - 1)
 
 
@@ -88,6 +92,14 @@ class Giles:
                 f"{sum(x.count for x in tallies)} paths, so its standard error reads 0; "
                 "if it depends on a rare event, raise min_samples."
             )
+        slopes = tallies[0].samples
+        if slopes.mean.size > self.values and not (
+            slopes.mean[self.values :].any() or slopes.variance[self.values :].any()
+        ):
+            yield (
+                "Every sensitivity was exactly 0 on every path, as autodiff gives for a "
+                "payoff that jumps; smooth the jump."
+            )
 
     def _pilot(self, steps: int, *, coupled: bool) -> Tally:
         tally = self.sampler.tally(steps, coupled=coupled)
@@ -133,8 +145,20 @@ class Giles:
                 continue
             self._reduce_variance(tallies)
             self._check_precision(tallies)
-            if self.converged(tallies) or len(tallies) == self.max_levels:
+            if len(tallies) == self.max_levels:
                 return tallies
+            if self.converged(tallies) and not self._aliased(tallies):
+                return tallies
+
+    def _aliased(self, tallies: list[Tally]) -> bool:
+        """Whether a few long steps agree only by missing a seasonal or brief force."""
+        if tallies[-1].steps > _PROBE_STEPS:
+            return False
+        probe = self._pilot(_PROBE_STEPS, coupled=False).payoffs
+        variance = np.maximum(probe.variance, tallies[-1].payoffs.variance)
+        gap = np.abs(probe.mean - sum(x.samples.mean for x in tallies))
+        allowed = 5 * (np.sqrt(variance / probe.count) + self.rmse)
+        return bool(np.any((gap > allowed)[: self.values]))
 
     def _check_precision(self, tallies: list[Tally]) -> None:
         dtype = self.sampler.batch.sde.time_dtype

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 from ..._checks import is_traced
 from ...brownian._stream import Stream
+from ...solvers._strang_log_ode import StrangLogODE
 from .._devices import device_count
 from .._schedule import check_steps
 from ._batches import Batch, run_batches
@@ -36,6 +38,7 @@ class Tally:
     """What is known of one level. `steps` are those of its fine paths."""
 
     steps: int
+    weak_order: int
     coupled: bool
     solver_steps: int
     samples: Moments
@@ -77,7 +80,9 @@ class Sampler:
         fine, coarse = self.batch.coupling.paths
         solver_steps = fine * steps + coarse * steps // 2 if coupled else steps
         empty = Moments.empty(self.outputs)
-        return Tally(steps, coupled, solver_steps, empty, empty)
+        return Tally(
+            steps, _weak_order(self.batch.solver), coupled, solver_steps, empty, empty
+        )
 
     def expect(self, tallies: list[Tally], counts: np.ndarray) -> float:
         """The steps spent once a plan is run. One that is over budget is refused."""
@@ -85,9 +90,9 @@ class Sampler:
         total = self.spent + sum(max(n - x.count, 0) * x.solver_steps for x, n in pairs)
         if not total <= self.budget or max(counts) > _MOST_BATCHES * self.batch.lanes:
             raise ValueError(
-                f"This rmse needs at least {total:.2g} solver steps, but max_steps is "
-                f"{self.budget:.2g}; raise rmse (the cost falls as its square) or "
-                "max_steps."
+                f"This rmse needs at least {total:.2g} solver steps, but "
+                f"max_total_steps is {self.budget:.2g}; raise that, or rmse (the cost "
+                "falls as its square)."
             )
         return total
 
@@ -118,6 +123,14 @@ class Sampler:
             tally.samples = tally.samples.extended(summaries[:, 0], lanes)
             tally.payoffs = tally.payoffs.extended(summaries[:, 1], lanes)
             tally.seconds += time.perf_counter() - start
+
+
+def _weak_order(solver: Any) -> int:
+    """The fastest that the bias may be taken to fall."""
+    is_high = (solver.strong_order(None) or 0) >= 1.5 or isinstance(
+        solver, StrangLogODE
+    )
+    return 2 if is_high else 1
 
 
 def _check_finite(summaries: np.ndarray, steps: int) -> None:

@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from ..._checks import as_count, as_float, as_positive, is_traced
+from ..._tracing import fingerprint
 from ...brownian._stream import Stream
 from ...signature._samplers import AbstractAreaSampler
 from .._choice import choose_solver, name_of
@@ -41,7 +42,7 @@ def mlmc(
     min_samples: int = 4096,
     min_levels: int = LEAST_LEVELS,
     max_levels: int = 12,
-    max_steps: float = 1e11,
+    max_total_steps: float = 1e11,
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> MultilevelEstimate:
@@ -82,8 +83,8 @@ def mlmc(
         min_levels: At least 3. Raise it, with `min_samples`, to study the levels.
         max_levels: If the bias is too large with this many levels, there is a warning
             and `.converged` is False.
-        max_steps: The budget of solver steps over all paths. An `rmse` that needs more
-            is refused as soon as that is known.
+        max_total_steps: The budget of solver steps over all paths. An `rmse` that
+            needs more is refused as soon as that is known.
         mesh: The devices to use, as from `device_mesh()`. The samples do not depend on
             how many there are.
         progress: Show a bar once the run has taken two seconds.
@@ -92,7 +93,9 @@ def mlmc(
     if is_traced(sde, payoff, key, rmse, solver):
         raise TypeError(NOT_TRACEABLE)
     rmse = as_positive("rmse", as_float("rmse", rmse))
-    max_steps = as_positive("max_steps", as_float("max_steps", max_steps))
+    max_total_steps = as_positive(
+        "max_total_steps", as_float("max_total_steps", max_total_steps)
+    )
     min_samples = as_count("min_samples", min_samples, least=2)
     min_levels = as_count("min_levels", min_levels, least=LEAST_LEVELS, most=24)
     max_levels = as_count("max_levels", max_levels, least=min_levels, most=24)
@@ -106,11 +109,12 @@ def mlmc(
     lanes = min(
         default_batch_size(width), _MOST_LANES, _MOST_SAMPLES_HELD // outputs.size
     )
-    batch = Batch(sde, solver, chosen, payoff, lanes, bool(sensitivities))
+    version = fingerprint(payoff, sde.y0)
+    batch = Batch(sde, solver, chosen, payoff, lanes, bool(sensitivities), version)
 
     with progress_bar(0, "step", progress) as bar:
         stream = jax.device_get(Stream.from_key(key))
-        sampler = Sampler(batch, stream, outputs.size, mesh, max_steps, bar)
+        sampler = Sampler(batch, stream, outputs.size, mesh, max_total_steps, bar)
         giles = Giles(
             sampler, rmse, outputs.values, min_samples, min_levels, max_levels
         )
