@@ -23,12 +23,13 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
     module holds, do not count.
     """
     call = lambda function, *arguments: function(*arguments)
-    traced = eqx.filter_make_jaxpr(call)(function, *arguments)[0]
+    traced, _, static = eqx.filter_make_jaxpr(call)(function, *arguments)
+    numbers = [x for x in jax.tree.leaves(static) if eqx.is_array_like(x)]
     is_key = lambda x: jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
     known = (x for x in traced.consts if not is_traced(x))
     arrays = (jax.random.key_data(x) if is_key(x) else x for x in known)
     values = (np.asarray(x).tobytes() for x in arrays if not is_traced(x))
-    return hash((str(traced.jaxpr), *values))
+    return hash((f"{traced.jaxpr} {numbers}", *values))
 
 
 def depends_on(function: Callable[[Any], PyTree], x: PyTree) -> bool:

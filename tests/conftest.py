@@ -1,10 +1,11 @@
 """Tests run under strict promotion, in float32 unless they ask for float64."""
 
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compilation is most of the tests' time, and splitting it between threads only adds work.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# Compilation is most of the tests' time. Set XLA_FLAGS="" to test fully optimised code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import hypothesis
 import jax
@@ -13,6 +14,9 @@ import pytest
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Tracing makes many objects, and each full collection walks all of JAX's caches.
+gc.set_threshold(100_000, 50, 1000)
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None

@@ -59,7 +59,7 @@ import signal, diffrax_sig as dsig
 signal.signal(signal.SIGINT, signal.default_int_handler)
 dsig.simulate(dsig.models.oscillator(), key=0, paths=10**7, dt=1e-5)
 """
-    process = python("-c", script)
+    process = python("-c", script, XLA_FLAGS="")
     try:
         shown = ""
         while "path/s" not in shown and process.poll() is None:

@@ -141,6 +141,7 @@ def test_the_variance_stays_positive_with_its_true_moments_far_beyond_feller():
     assert_close(jax.jit(jax.grad(mean_variance))(0.04), 1 - np.exp(-0.5), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The noise vanishes at 0")
 def test_other_solvers_stay_finite_below_zero():
     sde = models.heston(**FELLER_FAILS)
     y = dsig.simulate(sde, diffrax.Heun(), key=0, paths=256, dt=0.1).ys

@@ -238,7 +238,12 @@ def test_the_summary_and_arviz(gaussian):
         ({"num_samples": 0}, "num_samples must be an integer"),
         ({"num_samples": 10**9}, "raise thinning"),
         (
-            {"start": np.ones(5000), "dense_mass": True, "num_samples": 1},
+            {
+                "logdensity": jnp.sum,
+                "start": np.ones(5000),
+                "dense_mass": True,
+                "num_samples": 1,
+            },
             "at most 4096",
         ),
         ({"step_size": 1e-9}, "step_size"),

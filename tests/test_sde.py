@@ -138,7 +138,7 @@ def test_a_global_that_has_changed_is_not_taken_from_compiled_code():
     drift, still = lambda t, y, args: settings["rate"], lambda t, y, args: 0
     for settings["rate"] in (1.0, 2.0, np.array([3, 3.0]), np.array([4, 4.0])):
         run = dsig.simulate(dsig.SDE(drift, still, [0, 0], 0, 1), key=0, paths=1, dt=1)
-        assert_close(run.ys, settings["rate"], 1e-6)
+        assert_close(run.ys[0, 0], settings["rate"], 1e-6)
 
 
 def test_terms_are_in_true_time_and_a_list_may_hold_arrays():

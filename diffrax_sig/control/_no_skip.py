@@ -22,6 +22,7 @@ class NoSkipController(AbstractWrapper):
     end and the midpoint of each rejected step (`diffrax.HalfSolver` and the swing
     sample the midpoint), and shortens later steps to land on them. After a step cut to
     a sliver it returns at once to the size that was planned. It costs O(1) a step.
+    Sizes are rounded down by under 1%, so that rounding errors do not change the steps.
 
     `step_ts` and `jump_ts` go on the wrapped controller, as usual.
 

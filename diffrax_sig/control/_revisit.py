@@ -19,6 +19,7 @@ _CAPACITY = 64
 _SLIVER = 0.1
 # diffeqsolve moves any end that is within this many floats of the solve's end.
 _END_ZONE = 100
+_STEP_BITS = 8
 
 
 class _State(NamedTuple):
@@ -108,6 +109,19 @@ class Revisiting(AbstractWrapper):
         planned = jnp.maximum(end - start, state.shortest / 2)
         # Within rounding of a pending time is on it, or a step of one float would follow.
         end = jnp.maximum(end, start + state.shortest / 2)
-        end = jnp.where(end > pending[top] - state.shortest / 2, pending[top], end)
+        lands = end > pending[top] - state.shortest / 2
+        end = jnp.where(lands, pending[top], start + _rounded_down(end - start))
         state = state._replace(inner=inner, pending=pending, top=top, planned=planned)
         return Decision(keep, start, end, made_jump, state, too_small_if(stuck, result))
+
+
+def _rounded_down(h: Time) -> Time:
+    """h to a few bits, so that rounding errors seldom change a step.
+
+    On a rough path, a step that differs in its last bit leads to quite other steps. A
+    gradient that recomputes from checkpoints would then join pieces of different solves.
+    """
+    mantissa, exponent = jnp.frexp(h)
+    # The margin keeps a size such as dtmax that has lost a bit to a subtraction.
+    whole = jnp.floor(mantissa * 2**_STEP_BITS + 1e-2)
+    return jnp.minimum(jnp.ldexp(whole, exponent - _STEP_BITS), h)
