@@ -27,7 +27,7 @@ def nanoseconds(trees, levy_area, depth, dimension, dtype, queries):
         return jax.vmap(query)
 
     contenders = {Tree: queries_of(Tree) for Tree in trees}
-    timings = race(contenders, keys, *jnp.asarray(times, dtype), rounds=15)
+    timings = race(contenders, keys, *jnp.asarray(times, dtype), rounds=100)
     return [timing.seconds / queries * 1e9 for timing in timings.values()]
 
 

@@ -195,9 +195,10 @@ class AdaptiveSteps(eqx.Module):
         rejected = lane.rejected + (~keep).astype(jnp.int32)
         unfinished = t0 < self.sde.direction * self.sde.t1
         # A short step is only a fault if it was wanted, and not cut short by a stop.
-        previsible = isinstance(self.controller, PrevisibleController)
-        least = self.resolution * (0.9 if previsible else 0.5)
-        unresolved = (lane.t1 - lane.t0 < least) & (~keep | (t1 - t0 < least))
+        if isinstance(self.controller, PrevisibleController):
+            unresolved = jnp.maximum(lane.t1 - lane.t0, t1 - t0) < 0.9 * self.resolution
+        else:
+            unresolved = ~keep & (lane.t1 - lane.t0 < self.resolution / 2)
         stuck = unfinished & (unresolved | ~diffrax.is_okay(result))
         status = status_of(
             (~finite & (keep | stuck), Status.NOT_FINITE),
