@@ -181,8 +181,8 @@ def level_tables(names, samples):
         f"{samples} samples a level, with standard errors. Level l has 2^l steps for "
         "Strang and twice that for Milstein. Corrections fall by 4 a level at weak "
         "order 2. The stored rows are the results in the LevyGAN repository. Their "
-        "Milstein step keeps its correction where V < 0 and ours drops it, which probably matters "
-        "only for the longest steps.",
+        "Milstein step keeps its correction where V < 0 and ours drops it, which "
+        "probably matters only for the longest steps.",
         ["scheme", "bias of level 0", *header],
         means,
     )

@@ -11,7 +11,18 @@ from .harness import cost_at, options, race, table, timed
 
 SPAN, SHORTEST, LONGEST = 8.0, 2.0**-12, 0.25
 SAVES = np.linspace(0, SPAN, 33)
-SOLVERS = {"Euler": diffrax.Euler(), "Heun": diffrax.Heun(), "SPaRK": dsig.SPaRK()}
+
+
+# Trees of different types are different paths, so these ask for the reference's type.
+class Euler(diffrax.Euler):
+    levy_area = diffrax.SpaceTimeLevyArea
+
+
+class Heun(diffrax.Heun):
+    levy_area = diffrax.SpaceTimeLevyArea
+
+
+SOLVERS = {"Euler": Euler(), "Heun": Heun(), "SPaRK": dsig.SPaRK()}
 
 # Mean steps: error, from the result files of Foster and Jelinčič (100,000 paths).
 STORED = {
