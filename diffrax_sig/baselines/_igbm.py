@@ -56,7 +56,7 @@ class IGBMLogODE(AbstractGivenSolver, AbstractIGBMSolver):
     solve IGBM. Source: Foster, Lyons and Oberhauser, "An optimal polynomial
     approximation of Brownian motion", for "WH"; Foster, section 5.3.1.
 
-    Args:
+    Attributes:
         given: "WH", "WHn" or "WHK". None takes the most that the path offers.
     """
 
@@ -126,7 +126,7 @@ class IGBMSplitting(AbstractIGBMSolver, AbstractIncrementSolver):
     different numerical methods for the inhomogeneous geometric Brownian motion";
     Foster, section 5.3.1.
 
-    Args:
+    Attributes:
         scheme: "L1", "L2", "S1" or "S2".
     """
 

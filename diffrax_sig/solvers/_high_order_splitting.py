@@ -36,7 +36,7 @@ class HighOrderSplitting(
     Source: Foster, dos Reis and Strange, "High order splitting methods for SDEs
     satisfying a commutativity condition", for "WHn"; Foster, section 5.3.3.
 
-    Args:
+    Attributes:
         given: "WH", "WHn" or "WHK". None takes the most that the path offers.
         drift_flow: `drift_flow(t, dt, y, args)` solves dy = f dt from t to t + dt,
             exactly or to second order. dt is negative in a backward solve. None takes

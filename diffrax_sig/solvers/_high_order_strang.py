@@ -43,7 +43,7 @@ class HighOrderStrang(
     Source: Foster, dos Reis and Strange, "High order splitting methods for SDEs
     satisfying a commutativity condition".
 
-    Args:
+    Attributes:
         drift_flow: `drift_flow(t, dt, y, args)` solves dy = f dt from t to t + dt,
             for the Stratonovich drift f. dt is negative in a backward solve. None
             takes a step of Ralston's method.

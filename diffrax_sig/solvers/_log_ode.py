@@ -54,7 +54,7 @@ class LogODE(
     Source: Foster, Lyons and Oberhauser, "An optimal polynomial approximation of
     Brownian motion", for one noise; Foster, sections 4 and 5.3.1.
 
-    Args:
+    Attributes:
         given: "WH", "WHn" or "WHK". None takes the most that the path offers.
     """
 

@@ -35,7 +35,7 @@ class ShiftedRalston(
     Source: Foster, dos Reis and Strange, "High order splitting methods for SDEs
     satisfying a commutativity condition", for "WHn"; Foster, section 5.3.2.
 
-    Args:
+    Attributes:
         given: "WH", "WHn" or "WHK". None takes the most that the path offers.
     """
 

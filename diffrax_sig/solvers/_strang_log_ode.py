@@ -42,7 +42,7 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
     Source: Foster, dos Reis and Strange, "High order splitting methods for SDEs
     satisfying a commutativity condition"; Foster, section 5.2.2.
 
-    Args:
+    Attributes:
         drift_flow: `drift_flow(t, dt, y, args)` solves dy = f dt from t to t + dt,
             for the Stratonovich drift f. dt is negative in a backward solve. None
             takes a step of Ralston's method.

@@ -35,7 +35,7 @@ class Thermostat(
 
     Foster's conclusion proposes this use of L and gives no scheme; this one is ours.
 
-    Args:
+    Attributes:
         given: "WH", "WHn" or "WHK". None takes the most that the path offers.
         estimator: False puts the plain mean h²/12 in the place of L, for comparison. The
             order is the same, and the error tends to 5 times that of "WHK".

@@ -26,7 +26,7 @@ class FosterArea(AbstractAreaSampler):
 
     Source: Foster, section 3.3.
 
-    Args:
+    Attributes:
         correlated_signs: The modification for exactly four coordinates, which
             correlates the signs of ξ and raises that moment to 0.001066 h⁴.
     """

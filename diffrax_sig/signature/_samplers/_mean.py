@@ -17,7 +17,7 @@ class MeanArea(AbstractAreaSampler):
     of h²/4, h²/12 or h²/20. Its variance is too small by as much, so it gives weak
     order 1. Source: Foster, section 3.1.
 
-    Args:
+    Attributes:
         given: "W", "WH" or "WHK".
     """
 
