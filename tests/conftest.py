@@ -4,8 +4,6 @@ import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compilation is most of the tests' time. Set XLA_FLAGS="" to test fully optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import hypothesis
 import jax
@@ -22,6 +20,28 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+# These files spend their time compiling and not running, so they skip the optimiser.
+# That also varies the rounding between kernels, which adaptive gradients must survive.
+_COMPILE_BOUND = {
+    "test_area_grid",
+    "test_control",
+    "test_depth_three",
+    "test_docs",
+    "test_gradients",
+    "test_grid",
+    "test_mcmc_libraries",
+    "test_paths",
+    "test_signature",
+    "test_simulate",
+}
+
+
+@pytest.fixture(autouse=True)
+def _optimiser(request):
+    skip = request.path.stem in _COMPILE_BOUND
+    jax.config.update("jax_disable_most_optimizations", skip)
 
 
 @pytest.fixture(autouse=True)

@@ -33,6 +33,7 @@ def results(mesh):
 if __name__ == "__main__":
     cores, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)  # It compiles sooner.
     if cluster:
         address, rank = cluster
         jax.distributed.initialize(

@@ -53,13 +53,13 @@ def test_a_mesh_asked_for_too_late_is_explained():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_stops_a_run_that_would_take_hours():
+def test_ctrl_c_stops_a_run_that_would_take_an_hour():
     script = """
 import signal, diffrax_sig as dsig
 signal.signal(signal.SIGINT, signal.default_int_handler)
-dsig.simulate(dsig.models.oscillator(), key=0, paths=10**7, dt=1e-5)
+dsig.simulate(dsig.models.oscillator(), key=0, paths=10**7, dt=1e-4)
 """
-    process = python("-c", script, XLA_FLAGS="")
+    process = python("-c", script)
     try:
         shown = ""
         while "path/s" not in shown and process.poll() is None:

@@ -1,7 +1,5 @@
 """Derivatives in both modes, against finite differences."""
 
-import functools
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -23,7 +21,7 @@ def total(tree):
 def assert_derivatives_match(function):
     """One compiled function gives the value and both derivatives, for a vmap of θ."""
 
-    @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    @jax.jit
     @jax.vmap
     def derivatives(theta):
         value, forward = jax.linearize(function, theta)
