@@ -28,6 +28,7 @@ _COMPILE_BOUND = {
     "test_area_grid",
     "test_control",
     "test_depth_three",
+    "test_devices",
     "test_docs",
     "test_gradients",
     "test_grid",
@@ -42,6 +43,8 @@ _COMPILE_BOUND = {
 def _optimiser(request):
     skip = request.path.stem in _COMPILE_BOUND
     jax.config.update("jax_disable_most_optimizations", skip)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(autouse=True)
