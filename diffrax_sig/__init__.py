@@ -1,66 +1,82 @@
 """Fast, high order SDE simulation for Diffrax."""
 
-from . import baselines, mcmc, models, signature
+from . import baselines, mcmc, models, observe, signature
+from ._moved import register_moved_modules
 from .brownian import BrownianGrid, BrownianTree
 from .control import NoSkipController, NoSkipPIController, PrevisibleController
+from .equations import SDE, LangevinSDE, ThermostatSDE
+from .estimation import Expectation, MultilevelEstimate, expectation, mlmc
 from .signature import SpaceSpaceLevyArea, SwingLevyArea
-from .simulation import (
-    SDE,
-    Convergence,
-    LangevinSDE,
-    MultilevelEstimate,
-    Simulation,
-    SolverConvergence,
-    ThermostatSDE,
-    convergence,
-    device_mesh,
-    mlmc,
-    simulate,
-)
+from .simulation import Checks, Simulation, device_mesh, simulate
 from .solvers import (
     SORT,
+    SRIW1,
     UBU,
+    ExponentialRalston,
     HighOrderSplitting,
     HighOrderStrang,
+    ItoDIRK,
     LogODE,
+    Platen,
+    ShiftedDIRK,
     ShiftedEuler,
     ShiftedRalston,
     SPaRK,
+    SplitEuler,
     StrangLogODE,
+    StratonovichDIRK,
     Thermostat,
 )
+from .stepping import AbstractSignatureSolver, Step, Traits
+from .studies import Convergence, SolverConvergence, convergence
+
+register_moved_modules()
 
 __all__ = [
     "SDE",
     "SORT",
+    "SRIW1",
     "UBU",
+    "AbstractSignatureSolver",
     "BrownianGrid",
     "BrownianTree",
+    "Checks",
     "Convergence",
+    "Expectation",
+    "ExponentialRalston",
     "HighOrderSplitting",
     "HighOrderStrang",
+    "ItoDIRK",
     "LangevinSDE",
     "LogODE",
     "MultilevelEstimate",
     "NoSkipController",
     "NoSkipPIController",
+    "Platen",
     "PrevisibleController",
     "SPaRK",
+    "ShiftedDIRK",
     "ShiftedEuler",
     "ShiftedRalston",
     "Simulation",
     "SolverConvergence",
     "SpaceSpaceLevyArea",
+    "SplitEuler",
+    "Step",
     "StrangLogODE",
+    "StratonovichDIRK",
     "SwingLevyArea",
     "Thermostat",
     "ThermostatSDE",
+    "Traits",
     "baselines",
     "convergence",
     "device_mesh",
+    "expectation",
     "mcmc",
     "mlmc",
     "models",
+    "observe",
     "signature",
     "simulate",
 ]

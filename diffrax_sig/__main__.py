@@ -1,7 +1,9 @@
-"""`python -m diffrax_sig`: a convergence study of one of the paper's models."""
+"""`python -m diffrax_sig`: the time to one accuracy on a model, beside Diffrax."""
 
 import argparse
+import dataclasses
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,72 +12,62 @@ import diffrax
 import jax
 import numpy as np
 
-from . import baselines, models
+from . import models
 from ._checks import import_extra
-from .simulation import LangevinSDE, convergence
+from .equations import LangevinSDE
 from .solvers import (
     SORT,
-    UBU,
     HighOrderSplitting,
-    HighOrderStrang,
     LogODE,
-    ShiftedEuler,
     ShiftedRalston,
     SPaRK,
-    StrangLogODE,
 )
+from .studies import Convergence, Entry, convergence, race
 
 _funnel_force = lambda x, args: -jax.grad(models.funnel)(x)
 
-# Each study is the arguments of `convergence`, built only when it is chosen.
+# Each is the arguments of `convergence`, with our solver and then the best of Diffrax's.
 _STUDIES: dict[str, Callable[[], dict[str, Any]]] = {
     "oscillator": lambda: {
         "sde": models.oscillator(),
-        "solvers": [
-            ShiftedRalston("WHK"),
-            ShiftedRalston("WHn"),
-            diffrax.SRA1(),
-            ShiftedEuler(),
-            diffrax.Euler(),
-        ],
+        "solvers": [ShiftedRalston("WHK"), diffrax.ShARK()],
         "steps": [10, 25, 50, 100],
+    },
+    "lorenz": lambda: {
+        "sde": models.lorenz(),
+        "solvers": [ShiftedRalston("WHK"), diffrax.ShARK()],
+        "steps": [64, 128, 256],
+        "refinement": 8,
     },
     "igbm": lambda: {
         "sde": models.igbm(),
-        "solvers": [
-            LogODE(),
-            HighOrderStrang(),
-            diffrax.SlowRK(),
-            diffrax.ItoMilstein(),
-        ],
+        "solvers": [LogODE(), diffrax.SlowRK()],
         "steps": [10, 25, 50, 100],
     },
     "fitzhugh-nagumo": lambda: {
         "sde": models.fitzhugh_nagumo(),
         "solvers": [
             HighOrderSplitting(drift_flow=models.fitzhugh_nagumo_drift_flow),
-            ShiftedRalston(),
-            diffrax.SRA1(),
-            baselines.TamedEuler(),
+            diffrax.ShARK(),
         ],
         "steps": [80, 160, 320],
     },
     "sabr": lambda: {
         "sde": models.sabr(t1=1.0),
-        "solvers": [SPaRK(), diffrax.Heun()],
+        "solvers": [SPaRK(), diffrax.SPaRK()],
         "tolerances": [0.1, 0.03, 0.01],
         "refinement": 8,
         "dtmin": 2.0**-14,
     },
     "funnel": lambda: {
         "sde": LangevinSDE(_funnel_force, np.zeros(10), 0, 1),
-        "solvers": [SORT(), diffrax.ShOULD(), UBU()],
+        "solvers": [SORT(), diffrax.ShOULD()],
         "steps": [8, 16, 32, 64],
     },
     "heston": lambda: {
-        "sde": models.heston(),
-        "solvers": [StrangLogODE(), SPaRK(), diffrax.Heun()],
-        "reference": StrangLogODE(),
+        "sde": (sde := models.heston()),
+        "solvers": [sde.default_solver(adaptive=False), diffrax.Heun()],
+        "reference": sde.default_solver(adaptive=False),
         "steps": [8, 16, 32, 64],
     },
 }
@@ -84,8 +76,8 @@ _STUDIES: dict[str, Callable[[], dict[str, Any]]] = {
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m diffrax_sig",
-        description="Print the error, order and time of diffrax_sig's solvers beside "
-        "Diffrax's, in float64, on one of the models of Foster's paper.",
+        description="Print the errors of diffrax_sig's solver and Diffrax's on a model, "
+        "and the time that each library takes to reach one accuracy, in float64.",
     )
     parser.add_argument("model", nargs="?", default="oscillator", choices=_STUDIES)
     parser.add_argument("--plot", metavar="FILE", type=Path, help="also save a figure")
@@ -95,17 +87,57 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if options.plot:
             _check_plot(options.plot)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), warnings.catch_warnings():
+            # Heston's paths never reach the root, at the parameters here.
+            warnings.filterwarnings("ignore", "diffrax.Heun converts the drift")
             arguments = _STUDIES[options.model]()
             study = convergence(key=options.seed, paths=options.paths, **arguments)
-        print(f"{options.model}: {study}")
+            print(f"{options.model}: {_errors(study)}\n", flush=True)
+            (ours, peer), adaptive = arguments["solvers"], "tolerances" in arguments
+            target, entries = race(
+                arguments["sde"], ours, peer, study, adaptive=adaptive
+            )
+        print(_times(target, entries, study.paths))
         if options.plot:
-            study.plot().savefig(options.plot, dpi=150)
+            _retimed(study, entries).plot().savefig(options.plot, dpi=150)
     except (ImportError, OSError, ValueError) as error:
         parser.error(str(error))
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _errors(study: Convergence) -> str:
+    lines = [f"strong errors of {study.paths} paths, against {study.reference}"]
+    for name, result in study.items():
+        pairs = zip(result.steps, result.strong_error, strict=True)
+        lines.append(f"  {name}: strong order {result.strong_order:.2f}")
+        lines += [f"{steps:10.0f} steps{error:11.2e}" for steps, error in pairs]
+    return "\n".join(lines)
+
+
+def _times(target: float, entries: list[Entry], paths: int) -> str:
+    lines = [
+        f"The time for {paths} paths with an error of {target:.2e}, without compilation:",
+        f"{'steps':>52}{'ms':>11}{'ratio':>9}",
+    ]
+    for program, steps, seconds in entries:
+        ratio = seconds / entries[0].seconds
+        lines.append(f"  {program:44}{steps:6}{1e3 * seconds:11.1f}{ratio:8.1f}x")
+    lines.append(
+        "Diffrax runs diffeqsolve under jit and vmap, with equal steps, and its time is\n"
+        "scaled from a part of the paths. Its tree is the usual choice, since\n"
+        "UnsafeBrownianPath allows neither adaptive steps nor the default adjoint."
+    )
+    return "\n".join(lines)
+
+
+def _retimed(study: Convergence, entries: list[Entry]) -> Convergence:
+    """A study times Diffrax's solver on our noise. This puts it on Diffrax's tree."""
+    ours, (name, peer) = study.items()
+    seconds = peer.steps * entries[1].seconds / entries[1].steps
+    results = dict([ours, (name, dataclasses.replace(peer, seconds=seconds))])
+    return Convergence(results, study.paths, study.reference)
 
 
 def _check_plot(file: Path) -> None:

@@ -1,7 +1,11 @@
 """Checks of user input that every layer shares."""
 
 import importlib
+import inspect
 import operator
+import os
+import warnings
+from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
 
@@ -101,6 +105,16 @@ def as_function(name: str, value: Any, arguments: str) -> Any:
             f"write lambda {arguments}: ... ."
         )
     return value
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning that points at the user's own line, however deep it is raised."""
+    packages = __file__, eqx.__file__, jax.__file__
+    ours = tuple(str(Path(x).parent) + os.sep for x in packages)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def describe(value: Any) -> str:

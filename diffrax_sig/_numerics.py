@@ -1,13 +1,24 @@
 """Arithmetic on arrays and pytrees that every layer shares."""
 
+import copy
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+T = TypeVar("T")
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A module with new fields, without the cost of `equinox.tree_at`."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def like(x: ArrayLike, template: ArrayLike) -> Array:

@@ -1,6 +1,7 @@
 """A small problem for every solver, whose first coordinate ignores the parameter θ."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import diffrax_sig as dsig
 
@@ -39,6 +40,16 @@ SOLVERS = {
     "HighOrderStrang": (dsig.HighOrderStrang(), diagonal),
     "SPaRK": (dsig.SPaRK(), general),
     "StrangLogODE": (dsig.StrangLogODE(), general),
+    "SRIW1": (dsig.SRIW1(), diagonal),
+    "Platen": (dsig.Platen(), general),
+    "SplitEuler": (dsig.SplitEuler(), general),
+    "ShiftedDIRK": (dsig.ShiftedDIRK(), additive),
+    "ExponentialRalston": (
+        dsig.ExponentialRalston(np.array([[-1, 0.5], [0, -2]], np.float32)),
+        additive,
+    ),
+    "ItoDIRK": (dsig.ItoDIRK(), diagonal),
+    "StratonovichDIRK": (dsig.StratonovichDIRK(), general),
     "SORT": (dsig.SORT(), langevin),
     "UBU": (dsig.UBU(), langevin),
     "Thermostat": (dsig.Thermostat(), thermostat),

@@ -77,6 +77,17 @@ def programs():
     )
     yield "PrevisibleController", solve(dsig.PrevisibleController(lambda t, y, a: 0.1))
     yield "gradient", jax.jacrev(simulation(None, additive), argnums=1)
+    yield "adaptive", jax.jacrev(simulation(None, additive, atol=0.1), argnums=1)
+    observe = dsig.observe.Maximum(lambda t, y, args: y[0])
+    options = {"paths": 64, "dt": 0.25, "observe": observe}
+    yield (
+        "expectation",
+        lambda key, x: (
+            dsig.expectation(
+                additive(x), lambda y, top: top, key=key, **options
+            ).estimate
+        ),
+    )
     yield "mcmc", sampler()
 
 

@@ -12,13 +12,19 @@ import diffrax_sig as dsig
 
 ROOT = Path(dsig.__file__).parent
 LAYERS = [
+    "tracing",
     "signature",
     "brownian",
+    "stepping",
     "solvers",
     "control",
-    "simulation",
-    "mcmc",
     "baselines",
+    "equations",
+    "observe",
+    "simulation",
+    "studies",
+    "estimation",
+    "mcmc",
     "models",
 ]
 # The shared utilities lie under every layer, and the two entry points over them.
@@ -45,13 +51,28 @@ def test_imports_only_go_down_the_layers():
     assert [(a, b) for a, b in internal if height(b) > height(a)] == []
 
 
+def test_another_folder_is_imported_through_its_face():
+    crossing = [
+        (a, b) for a, b in imports() if b[0] == a[0] and b[1] in LAYERS and a[1] != b[1]
+    ]
+    assert len(crossing) > 100
+    assert [(a, b) for a, b in crossing if len(b) > 3] == []
+
+
+def test_only_tracing_sees_a_jaxpr():
+    files = (
+        x for x in ROOT.rglob("*.py") if "tracing" not in x.relative_to(ROOT).parts
+    )
+    assert [x.name for x in files if "jaxpr" in x.read_text(encoding="utf-8")] == []
+
+
 def test_nothing_private_is_imported_from_other_packages():
     external = {name for _, name in imports() if name[0] != "diffrax_sig"}
     assert [name for name in external if any(x[0] == "_" for x in name[1:])] == []
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".signature", ".mcmc", ".baselines", ".models"]
+    "package", ["", ".signature", ".mcmc", ".baselines", ".models", ".observe"]
 )
 def test_public_names_are_documented(package):
     module = importlib.import_module("diffrax_sig" + package)

@@ -1,10 +1,12 @@
 import diffrax
+import pytest
 
 import diffrax_sig as dsig
 
 from .helpers import output_of, python
 
 
+@pytest.mark.slow
 def test_every_part_lowers_for_cuda_and_tpu_in_float32():
     # Equinox's run-time errors are host callbacks, which need the device to be present.
     lowered = output_of(python("-m", "tests.lowering", EQX_ON_ERROR="nan")).split()
@@ -20,4 +22,4 @@ def test_every_part_lowers_for_cuda_and_tpu_in_float32():
         for name, x in vars(module).items()
         if isinstance(x, type) and issubclass(x, parts) and "Abstract" not in name
     }
-    assert set(lowered) == expected | {"gradient", "mcmc"}
+    assert set(lowered) == expected | {"gradient", "adaptive", "expectation", "mcmc"}

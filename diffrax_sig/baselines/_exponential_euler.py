@@ -2,14 +2,14 @@ from typing import Any
 
 from jaxtyping import Array
 
-from ..solvers._langevin import (
+from ..stepping import (
     AbstractLangevinSolver,
     Advanced,
+    Flow,
     LangevinStep,
     Leaves,
     each,
 )
-from ..solvers._langevin_flow import Flow
 
 
 class ExponentialEuler(AbstractLangevinSolver):

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numerics import like, polynomial
-from ..signature._gaussian import gaussian_integrals
-from ..signature._increments import require_field
-from ..solvers._base import Step
-from ..solvers._staging import stored
+from ..signature import gaussian_integrals, require_field
+from ..stepping import Step, stored
 from ._model import AbstractModelSolver, Parameters
 
 State = Float[Array, "2"]

@@ -13,10 +13,8 @@ import equinox as eqx
 from jaxtyping import Array
 
 from .._numerics import like, safe_divide
-from ..signature._increments import Increment
-from ..signature._space_space_time import Given, space_space_time_mean
-from ..solvers._base import Step
-from ..solvers._given import AbstractGivenSolver
+from ..signature import Given, Increment, space_space_time_mean
+from ..stepping import AbstractGivenSolver, Step, Traits
 from ._exponential import exp, phi
 from ._increment_only import AbstractIncrementSolver
 from ._model import AbstractModelSolver, Parameters
@@ -61,6 +59,7 @@ class IGBMLogODE(AbstractGivenSolver, AbstractIGBMSolver):
     """
 
     given: Given | None = eqx.field(static=True, default=None)
+    traits: ClassVar[Traits] = Traits(exact_drift=True, weak_order=2)
 
     def weight(self, step: Step, z: Array, sigma: Array) -> Array:
         given = self.conditioning(step)

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import diffrax
 
-from ..solvers._base import AbstractSignatureSolver, Step, Y
+from ..stepping import AbstractSignatureSolver, Step, Y
 
 
 class AbstractIncrementSolver(AbstractSignatureSolver):

@@ -11,8 +11,7 @@ from jaxtyping import Array
 
 from .._checks import describe, describe_shapes
 from .._numerics import like
-from ..solvers._base import Step
-from ..solvers._guarded import AbstractGuardedSolver, Fault, disagree
+from ..stepping import AbstractGuardedSolver, Fault, Step, Traits, disagree
 
 Parameters = Mapping[str, Any]
 
@@ -20,6 +19,7 @@ Parameters = Mapping[str, Any]
 class AbstractModelSolver(AbstractGuardedSolver, diffrax.AbstractStratonovichSolver):
     """Reads a model's parameters from `args`, and refuses any other equation."""
 
+    traits: ClassVar[Traits] = Traits(exact_drift=True)
     model: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]
 

@@ -1,10 +1,9 @@
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 
 from .._numerics import combine
-from ..solvers._base import Step, Y
-from ..solvers._brackets import derivative, noise_field
+from ..stepping import Step, Traits, Y, derivative, noise_field
 from ._increment_only import AbstractIncrementSolver
 
 
@@ -20,6 +19,8 @@ class NoAreaMilstein(AbstractIncrementSolver, diffrax.AbstractStratonovichSolver
     Source: Giles and Szpruch, "Antithetic multilevel Monte Carlo estimation for
     multi-dimensional SDEs without Lévy area simulation"; Foster, section 5.2.2.
     """
+
+    traits: ClassVar[Traits] = Traits(derivatives=1)
 
     def advance(self, step: Step, y: Y) -> tuple[Y, None]:
         field = noise_field(step, 0, step.increment.W)

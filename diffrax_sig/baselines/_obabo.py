@@ -1,10 +1,11 @@
 from typing import Any, ClassVar
 
-from ..solvers._langevin import (
+from ..stepping import (
     AbstractLangevinSolver,
     Advanced,
     LangevinStep,
     Leaves,
+    Traits,
     each,
 )
 
@@ -23,7 +24,8 @@ class OBABO(AbstractLangevinSolver):
     Source: Foster, section 5.1.
     """
 
-    needs_tree: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(langevin=True, inner_times=True)
+    needs_tree: ClassVar[bool] = True  # The first release's name for `inner_times`.
 
     def first_memory(self, step: LangevinStep, x: Leaves) -> Leaves:
         return step.acceleration(x)

@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._numerics import like
-from ..brownian._stream import Stream
-from ..solvers._langevin import (
+from ..brownian import Stream
+from ..stepping import (
     AbstractLangevinSolver,
     Advanced,
+    Flow,
     LangevinStep,
     Leaves,
     each,
 )
-from ..solvers._langevin_flow import Flow
 
 _BITS = 16
 

@@ -1,11 +1,12 @@
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import diffrax
 import jax.numpy as jnp
 
 from .._numerics import combine, safe_sqrt
-from ..signature._increments import flatten
-from ..solvers._base import Step, Y
+from ..signature import flatten
+from ..stepping import Step, Traits, Y
 from ._increment_only import AbstractIncrementSolver
 
 
@@ -22,9 +23,11 @@ class TamedEuler(AbstractIncrementSolver, diffrax.AbstractItoSolver):
     Foster, section 5.3.3.
     """
 
+    traits: ClassVar[Traits] = Traits(stability=math.inf)
+
     def advance(self, step: Step, y: Y) -> tuple[Y, None]:
         drift, noise = step.drift(0, y), step.diffusion(0, y)(step.increment.W)
-        length = safe_sqrt(jnp.sum(flatten(drift) ** 2))
+        length = safe_sqrt(jnp.sum(abs(flatten(drift)) ** 2))
         return combine((1, y), (1 / (1 + length), drift), (1, noise)), None
 
     def strong_order(self, terms: Any) -> float:

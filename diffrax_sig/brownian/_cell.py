@@ -1,27 +1,29 @@
 """The noise of one cell."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics import like
-from ..signature._increments import (
+from ..signature import (
+    AbstractAreaSampler,
     Increment,
     Piece,
+    PolynomialArea,
     SpaceSpaceLevyArea,
     SwingLevyArea,
+    check_sampler,
     flatten,
     increment_of,
     pieces_of,
+    swing_of,
+    wedge,
 )
-from ..signature._samplers import AbstractAreaSampler, PolynomialArea
-from ..signature._samplers._base import check_sampler
-from ..signature._split import swing_of
-from ._layout import leaves_of, scaled
+from ._layout import Leaf, leaves_of, scaled
 from ._path import GAUSSIAN_FIELDS, check_levy_area
 from ._randomness import StreamRandomness
 from ._stream import Stream
@@ -44,7 +46,7 @@ class CellNoise(eqx.Module):
         if self.area is not None:
             check_sampler("area", self.area)
         if self.levy_area is SpaceSpaceLevyArea:
-            self.sampler.check(sum(math.prod(x.shape) for x in leaves_of(self.shape)))
+            self.sampler.check(self.coordinates)
         elif self.area is not None:
             raise ValueError(
                 f"area= picks the sampler of A, but a {self.levy_area.__name__} holds "
@@ -55,6 +57,16 @@ class CellNoise(eqx.Module):
     def sampler(self) -> AbstractAreaSampler:
         return PolynomialArea() if self.area is None else self.area
 
+    @property
+    def coordinates(self) -> int:
+        """How many real Brownian motions there are."""
+        return sum(x.size for x in leaves_of(self.shape))
+
+    @property
+    def fields(self) -> int:
+        """How many normals each takes, apart from those of the area."""
+        return GAUSSIAN_FIELDS[self.levy_area] + (self.levy_area is SwingLevyArea)
+
     def draw(self, stream: Stream, index: ArrayLike, h: Float[Array, ""]) -> Increment:
         return self.export(self.draw_working(stream, index, h))
 
@@ -62,21 +74,52 @@ class CellNoise(eqx.Module):
         self, stream: Stream, index: ArrayLike, h: Float[Array, ""]
     ) -> Increment:
         """The increment as it is computed and joined: real, in float32 at least."""
-        leaves, fields = leaves_of(self.shape), GAUSSIAN_FIELDS[self.levy_area]
-        has_swing = self.levy_area is SwingLevyArea
-        normals = [x.normals(stream, index, fields + has_swing) for x in leaves]
-        pieces = [
-            scaled(z[:fields], h.astype(leaf.dtype))
-            for leaf, z in zip(leaves, normals, strict=True)
-        ]
-        if has_swing:
+        normals = [x.normals(stream, index, self.fields) for x in leaves_of(self.shape)]
+        area = None
+        if self.levy_area is SpaceSpaceLevyArea:
+            X = [flatten(field) for field in zip(*normals, strict=True)]
+            area = self.unit_area(X, stream, index)
+        return self._working(normals, h, area)
+
+    def unit_area(self, X: Sequence[Array], stream: Stream, index: ArrayLike) -> Array:
+        """The sampler's A over a unit interval, from the normals of W, H and K."""
+        return self.sampler.unit_area(X, StreamRandomness(stream, index, X[0].dtype))
+
+    def of_normals(
+        self,
+        normals: Sequence[Float[Array, "coordinates ..."]],
+        h: Float[Array, ""],
+        unit_area: Float[Array, "coordinates coordinates ..."] | None = None,
+    ) -> Increment:
+        """An increment from normals that are already drawn. A last axis of lanes stays.
+
+        If no area is given, A = √1.5 H∧W. That has the right variance, which is enough
+        for weak order 2, and adds no coordinate for Sobol points to cover.
+        """
+        leaves = leaves_of(self.shape)
+
+        def part(leaf: Leaf, z: Array) -> Array:
+            rows = z[leaf.offset : leaf.offset + leaf.size]
+            return rows.reshape(leaf.shape + z.shape[1:]).astype(leaf.dtype)
+
+        if self.levy_area is SpaceSpaceLevyArea:
+            if unit_area is None:
+                unit_area = wedge(normals[1], normals[0]) * 8**-0.5
+            unit_area = unit_area.astype(np.result_type(*(x.dtype for x in leaves)))
+        by_leaf = [[part(leaf, z) for z in normals] for leaf in leaves]
+        return self.export(self._working(by_leaf, h, unit_area))
+
+    def _working(
+        self, normals: list[list[Array]], h: Array, unit_area: Array | None
+    ) -> Increment:
+        gaussian = GAUSSIAN_FIELDS[self.levy_area]
+        pieces = [scaled(z[:gaussian], like(h, z[0])) for z in normals]
+        if self.levy_area is SwingLevyArea:
             swings = [swing_of(x, z[-1]) for x, z in zip(pieces, normals, strict=True)]
             swing = jax.tree.structure(self.shape).unflatten(swings)
             return increment_of(pieces, self.shape, swing=swing)
-        if self.levy_area is SpaceSpaceLevyArea:
-            X = [flatten(field) for field in zip(*normals, strict=True)]
-            A = self.sampler.unit_area(X, StreamRandomness(stream, index, X[0].dtype))
-            return increment_of(pieces, self.shape, A=like(h, A) * A)
+        if unit_area is not None:
+            return increment_of(pieces, self.shape, A=like(h, unit_area) * unit_area)
         return increment_of(pieces, self.shape)
 
     def interior(

@@ -11,16 +11,19 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import is_traced, require
 from .._numerics import like, nan_unless, safe_divide, select
-from ..signature._chen import join, join_pieces
-from ..signature._increments import (
+from ..signature import (
+    AbstractAreaSampler,
     Increment,
     Piece,
     SwingLevyArea,
+    cut,
+    halve,
     increment_of,
+    join,
+    join_pieces,
     pieces_of,
+    swing_of_halves,
 )
-from ..signature._samplers import AbstractAreaSampler
-from ..signature._split import cut, halve, swing_of_halves
 from ._cell import CellNoise
 from ._layout import as_shape
 from ._nodes import Nodes

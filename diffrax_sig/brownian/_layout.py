@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import describe
 from .._numerics import safe_sqrt
-from ..signature._increments import Piece
+from ..signature import Piece
 from ._stream import MAX_COORDINATES, Stream
 
 
@@ -32,6 +32,10 @@ class Leaf:
     @property
     def shape(self) -> tuple[int, ...]:
         return (2, *self.struct.shape) if self.is_complex else self.struct.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     @property
     def dtype(self) -> type:
@@ -98,7 +102,7 @@ def _as_struct(shape: Sequence[Any], dtype: Any) -> jax.ShapeDtypeStruct:
 
 def leaves_of(shape: PyTree[jax.ShapeDtypeStruct]) -> list[Leaf]:
     structs = jax.tree.leaves(shape)
-    sizes = (math.prod(Leaf(struct, 0).shape) for struct in structs)
+    sizes = (Leaf(struct, 0).size for struct in structs)
     *offsets, total = itertools.accumulate(sizes, initial=0)
     if total > MAX_COORDINATES:
         raise ValueError(

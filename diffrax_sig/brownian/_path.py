@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import as_scalar, describe, is_traced, require
-from ..signature._chen import scale_fields
-from ..signature._increments import Increment, SpaceSpaceLevyArea, SwingLevyArea
+from ..signature import Increment, SpaceSpaceLevyArea, SwingLevyArea, scale_fields
 from ._layout import leaves_of
 from ._stream import Stream
 

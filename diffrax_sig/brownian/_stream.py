@@ -71,6 +71,10 @@ def _two_words(key: PRNGKeyArray) -> list[Word]:
     return [a ^ b for a, b in pairs]
 
 
+def address_of(slot: int, coordinate: int = 0) -> np.uint32:
+    return np.uint32((slot << _COORDINATE_BITS) + coordinate)
+
+
 class Stream(NamedTuple):
     """Random numbers addressed by (index, slot, coordinate), with no state."""
 
@@ -93,7 +97,7 @@ class Stream(NamedTuple):
         self, index: ArrayLike, slot: int, shape: tuple[int, ...] = (), offset: int = 0
     ) -> tuple[Word, Word]:
         """Two arrays of random bits, at the coordinates from `offset` on."""
-        address = np.uint32((slot << _COORDINATE_BITS) + offset)
+        address = address_of(slot, offset)
         if shape:
             address += jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         return threefry(*self, jnp.asarray(index).astype(jnp.uint32), address)

@@ -11,14 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import as_positive, is_traced, require
 from .._numerics import like
-from ..signature._increments import (
+from ..signature import (
     Increment,
     Piece,
     SpaceSpaceLevyArea,
     SwingLevyArea,
     increment_of,
+    swing_of_halves,
 )
-from ..signature._split import swing_of_halves
 from ._layout import Leaf, as_shape, leaves_of
 from ._path import (
     GAUSSIAN_FIELDS,

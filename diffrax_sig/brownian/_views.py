@@ -7,8 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..signature._chen import reverse
-from ..signature._increments import Increment
+from ..signature import Increment, reverse
 
 
 class OneStep(diffrax.AbstractBrownianPath):

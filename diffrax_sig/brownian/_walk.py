@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics import like, safe_divide, select
-from ..signature._increments import Piece
-from ..signature._split import cut, half
+from ..signature import Piece, cut, half
 from ._layout import Leaf
 from ._stream import Stream, to_normal
 

@@ -75,7 +75,7 @@ class Revisiting(AbstractWrapper):
         error_order: Any,
         controller_state: _State,
     ) -> Decision:
-        state = controller_state
+        state = _resumed(controller_state, t0, t1)
 
         def ask(start: Time) -> Decision:
             rest = y0, y1_candidate, args, y_error, error_order, state.inner
@@ -113,6 +113,16 @@ class Revisiting(AbstractWrapper):
         end = jnp.where(lands, pending[top], start + _rounded_down(end - start))
         state = state._replace(inner=inner, pending=pending, top=top, planned=planned)
         return Decision(keep, start, end, made_jump, state, too_small_if(stuck, result))
+
+
+def _resumed(state: _State, t0: Time, t1: Time) -> _State:
+    """A state handed on to a later solve knows only the end of the earlier one."""
+    pending, end_zone = (
+        jnp.where(state.pending[0] <= t0, jnp.inf, x)
+        for x in (state.pending, state.end_zone)
+    )
+    shortest = jnp.maximum(state.shortest, 2 * float(jnp.finfo(t1.dtype).eps) * abs(t1))
+    return state._replace(pending=pending, end_zone=end_zone, shortest=shortest)
 
 
 def _rounded_down(h: Time) -> Time:

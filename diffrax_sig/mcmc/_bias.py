@@ -10,10 +10,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe, is_traced
 from .._numerics import select
-from ..brownian._stream import Stream
-from ..simulation._progress import progress_bar
-from ._chain import Chain, advance, chains_of
+from ..brownian import Stream
+from ..simulation import progress_bar
+from ._chain import Chain, Pace, advance
 from ._kernel import Noise, Point, attempt
+from ._mass import folded
+from ._run import chains_of
 from ._state import State, Tuning
 from ._target import LogDensity, Target
 from ._warmup import resumed
@@ -87,6 +89,11 @@ def check_bias(
         raise TypeError(
             f"state must be the .state of a result of sample, but got {describe(state)}."
         )
+    if state.tuning.adjusted:
+        raise ValueError(
+            "check_bias measures the error of unadjusted steps, but got the state of a "
+            "run with adjusted=True, which has none; read its R-hat and divergences."
+        )
     target, stream = Target.of(logdensity_fn, state.position), Stream.from_key(key)
     state = resumed(target, state, state.tuning, stream)
     if is_traced(state):
@@ -132,6 +139,7 @@ def _pairs_of(target: Target, state: State, stream: Stream) -> tuple[_Pair, Arra
 def _follow(
     target: Target, tuning: Tuning, pairs: _Pair, centre: Array, wanted: Any
 ) -> _Pair:
+    tuning = folded(tuning)
     finer = tuning._replace(
         tolerance=tuning.tolerance / _TIGHTENING,
         interval=tuning.interval / 2,  # Which halves the shortest step too.
@@ -145,11 +153,11 @@ def _follow(
 
     def one(pair: _Pair) -> _Pair:
         active = pair.draws < wanted
-        chain, drawn, info = advance(target, tuning, jnp.int32(1), pair.chain, active)
+        chain, drawn, tally = advance(target, tuning, Pace(1), pair.chain, active)
         # The follower takes each interval that the chain has crossed as already rejected.
         crossed = active & ~chain.noise.rejected
         noise = pair.noise._replace(piece=chain.noise.piece, rejected=crossed)
-        divergences = pair.divergences + jnp.where(drawn, info.divergences, 0)
+        divergences = pair.divergences + jnp.where(drawn, tally.info.divergences, 0)
         point, noise, divergences = jax.lax.while_loop(
             lambda carry: ~carry[1].is_empty, catch_up, (pair.point, noise, divergences)
         )

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._numerics import select
-from ..brownian._layout import scaled
-from ..brownian._stream import Stream
-from ..signature._increments import Piece
-from ..signature._split import halve
-from ..solvers._langevin_flow import Flow
-from ..solvers._sort import Stages
-from ._state import Info, Scalar, Tuning, times
+from ..brownian import Stream, scaled
+from ..signature import Piece, halve
+from ..solvers import Stages
+from ..stepping import Flow
+from ._mass import to_force, to_move
+from ._state import Info, Scalar, Tuning
 from ._target import Target
 
 # The shortest step is the interval between draws over 2^MAX_HALVINGS.
@@ -28,6 +27,8 @@ MAX_HALVINGS = 16
 _REJECT_ABOVE = 8.0
 # Steps at the minimum size that err by more would cool a chain and trap it in a funnel.
 _TURN_BACK_ABOVE = 32.0
+# Up to that error, friction that is this much stronger at the minimum size keeps it warm.
+_FLOOR_FRICTION = 16.0
 _GAIN = 0.4
 _ERROR_ORDER = 5
 # A squared error in the velocity, in units of its variance, that counts as a blow-up.
@@ -40,6 +41,12 @@ class Point(NamedTuple):
     gradient: Float[Array, " d"]
     velocity: Float[Array, " d"]
     jerk: Float[Array, " d"]
+
+
+def mismatch(start: Point, end: Point) -> Scalar:
+    """The change in log-density that the trapezoid rule on its gradient leaves out."""
+    rise = jnp.sum((start.gradient + end.gradient) * (end.position - start.position))
+    return end.logdensity - start.logdensity - rise / 2
 
 
 class Noise(NamedTuple):
@@ -140,16 +147,28 @@ def _sort_step(
     energy of a mode of frequency ω at each step. At low friction that cools the stiff
     modes. The last step's three gradients give the term for free, and leave O((hω)⁸).
     """
-    h, scale, sigma = piece.dt, tuning.scale, jnp.sqrt(2 * tuning.friction)
-    flow = Flow(h, tuning.friction, *(sigma * field for field in piece[1:]))
-    stages = Stages.of(flow, point.velocity, times(point.gradient, scale))
-    middle = point.position + times(
-        stages.to_middle() + h**3 / 48 * point.jerk, scale.T
+    h = piece.dt
+    boost = jnp.where(tuning.adaptive, _FLOOR_FRICTION * shortest_step(tuning) / h, 1)
+    friction = tuning.friction * jnp.maximum(boost, 1)
+    sigma = jnp.sqrt(2 * friction)
+    flow = Flow(h, friction, *(sigma * field for field in piece[1:]))
+    stages = Stages.of(flow, point.velocity, to_force(tuning, point.gradient))
+
+    def stage(k: int, last: tuple[Array, ...]) -> tuple[Array, ...]:
+        move, _, earlier, *_ = last
+        position = point.position + to_move(tuning, move)
+        logdensity, gradient = jax.value_and_grad(target)(position)
+        a = to_force(tuning, gradient)
+        return stages.to_end(a), earlier, a, position, logdensity, gradient
+
+    # A loop compiles the log-density once for both stages.
+    first = (
+        stages.to_middle() + h**3 / 48 * point.jerk,
+        stages.a0,
+        stages.a0,
+        *point[:3],
     )
-    a1 = times(jax.grad(target)(middle), scale)
-    position = point.position + times(stages.to_end(a1), scale.T)
-    logdensity, gradient = jax.value_and_grad(target)(position)
-    a2 = times(gradient, scale)
+    _, a1, a2, position, logdensity, gradient = jax.lax.fori_loop(0, 2, stage, first)
     velocity = stages.velocity(a1, a2)
     # A chain that falls from a distant start is far too fast, and needs only a relative
     # accuracy. At equilibrium the divisor is almost always 1.

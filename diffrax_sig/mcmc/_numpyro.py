@@ -1,14 +1,18 @@
 """The sampler as a kernel for `numpyro.infer.MCMC`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .._checks import describe, import_extra
-from ..brownian._stream import Stream
+from ..brownian import Stream
+from ._audit import warn_after_warm_up
+from ._host import namespace, to_device, to_host
 from ._options import Options
 from ._run import next_draw
 from ._state import Info, State, map_chains
@@ -27,6 +31,7 @@ class KernelState(NamedTuple):
     info: Info
     chain: State
     rng_key: PRNGKeyArray
+    num_warmup: Int[Array, ""] | int = 0
 
 
 def numpyro_kernel(
@@ -36,14 +41,15 @@ def numpyro_kernel(
 
     Constrained parameters are sampled on the real line and mapped back. The kernel runs
     the whole warm-up, of `MCMC`'s `num_warmup`, when it starts, and vectorised chains
-    share it. The extra field `num_steps` counts gradients as it does for NUTS, and `info`
-    holds an `Info`. It needs the "numpyro" extra.
+    share it. `MCMC`'s own warm-up iterations then move by about one step each. The extra
+    field `num_steps` counts gradients as it does for NUTS, and `info` holds an `Info`. It
+    needs the "numpyro" extra.
 
     Args:
         model: A NumPyro model whose latent sites are continuous.
         init_strategy: One of NumPyro's, by default `init_to_uniform`.
-        **options: `tolerance`, `dense_mass`, `inverse_mass_matrix`, `friction`,
-            `interval`, `step_size` and `adaptive`, as in `sample`.
+        **options: `adjusted`, `tolerance`, `dense_mass`, `inverse_mass_matrix`,
+            `friction`, `interval`, `step_size` and `adaptive`, as in `sample`.
     """
     infer = import_extra("numpyro.infer", "numpyro")
     if not callable(model):
@@ -51,9 +57,18 @@ def numpyro_kernel(
     if "num_warmup" in options:
         raise TypeError("Pass num_warmup to numpyro.infer.MCMC, not to its kernel.")
     Options(**options)
-    # The base class is optional, so it is joined only now.
-    kernel = type("LangevinKernel", (_Kernel, infer.mcmc.MCMCKernel), {})
-    return kernel(model, init_strategy or infer.init_to_uniform, options)
+    return _new_kernel(model, init_strategy or infer.init_to_uniform, options)
+
+
+def _new_kernel(*arguments: Any) -> Any:
+    return _kernel_class()(*arguments)
+
+
+@functools.cache
+def _kernel_class() -> type:
+    """The base class is optional, so it is joined only when it is needed."""
+    base = import_extra("numpyro.infer.mcmc", "numpyro").MCMCKernel
+    return type("LangevinKernel", (_Kernel, base), {})
 
 
 class _Kernel:
@@ -64,10 +79,13 @@ class _Kernel:
         self.model, self._init_strategy, self._options = model, init_strategy, options
         self._potential: Any = None
         self._postprocess: Any = None
-        self._num_warmup = 0
         self._last: tuple[Any, Any, Any] | None = None
         # MCMC looks for this attribute, and starts the kernel afresh while it is None.
         self._sample_fn: Any = None
+
+    def __reduce__(self) -> tuple:
+        """As with NUTS, what `init` made is left out of a pickle."""
+        return _new_kernel, (self.model, self._init_strategy, self._options)
 
     def init(
         self,
@@ -78,54 +96,60 @@ class _Kernel:
         model_kwargs: dict,
     ) -> KernelState:
         is_one = import_extra("numpyro.util", "numpyro").is_prng_key(rng_key)
-        keys = jax.vmap(jax.random.split, out_axes=1)(
-            rng_key[None] if is_one else rng_key
-        )
+        model_key, key = (_split if is_one else jax.vmap(_split))(rng_key)
         util = import_extra("numpyro.infer.util", "numpyro")
         found, self._potential, self._postprocess, _ = util.initialize_model(
-            keys[0, 0] if is_one else keys[0],
+            model_key,
             self.model,
             dynamic_args=True,
             init_strategy=self._init_strategy,
             model_args=model_args,
             model_kwargs=model_kwargs,
+            validate_grad=False,  # That would compile each of its operations apart.
         )
-        self._num_warmup, self._sample_fn = num_warmup, self.sample
-        positions = as_position(found.z if init_params is None else init_params)
+        self._sample_fn = self.sample
+        positions = found if init_params is None else init_params
+        positions = positions.z if isinstance(positions, util.ParamInfo) else positions
+        positions = to_host(as_position(positions))
         positions = jax.tree.map(lambda x: x[None], positions) if is_one else positions
-        chains, _ = warmed_up(
-            Target.of(self._logdensity(model_args, model_kwargs), positions),
-            positions,
-            Options(num_warmup=num_warmup, **self._options),
-            Stream.from_key(keys[1, 0]).child(0),
-        )
+        target = Target.of(self._logdensity(model_args, model_kwargs), positions)
+        options = Options(num_warmup=num_warmup, **self._options)
+        stream = Stream.from_key(key if is_one else key[0]).child(0)
+        chains, _ = warmed_up(target, positions, options, stream)
+        if num_warmup:
+            warn_after_warm_up(target, chains, stream)
 
-        def one(index: Any, key: PRNGKeyArray) -> KernelState:
-            chain = map_chains(lambda x: x[index], chains)
-            zero = jnp.int32(0)
-            return _record(zero, chain, Info(zero, zero, zero, zero), key)
-
+        xp, shape = namespace(chains), () if is_one else (len(rng_key),)
+        each = lambda x: xp.broadcast_to(x, shape + np.shape(x))
         if is_one:
-            return one(0, keys[1, 0])
-        return jax.vmap(one)(jnp.arange(len(rng_key)), keys[1])
+            chains = map_chains(lambda x: x[0], chains)
+        chains = chains._replace(tuning=jax.tree.map(each, chains.tuning))
+        zero, last = each(np.int32(0)), each(np.int32(num_warmup))
+        return to_device(_record(zero, chains, Info(*[zero] * 4), key, last))
 
     def sample(
         self, state: KernelState, model_args: tuple, model_kwargs: dict
     ) -> KernelState:
-        logdensity_fn = self._logdensity(model_args, model_kwargs)
+        logdensity_fn, is_one = (
+            self._logdensity(model_args, model_kwargs),
+            not jnp.ndim(state.i),
+        )
+        target = Target.of(logdensity_fn, state.z, batched=not is_one)
 
         def one(state: KernelState) -> KernelState:
-            key, step_key = jax.random.split(state.rng_key)
-            # Warm-up is done, so MCMC's own warm-up iterations have nothing left to do.
-            chain, info = next_draw(
-                logdensity_fn,
-                state.chain,
-                Stream.from_key(step_key),
-                moves=state.i >= self._num_warmup,
-            )
-            return _record(state.i + 1, chain, info, key)
+            # Warm-up is done, so MCMC's own warm-up iterations need not go far.
+            tuning = state.chain.tuning
+            brief = jnp.minimum(tuning.step_size, tuning.interval)
+            interval = jnp.where(state.i < state.num_warmup, brief, tuning.interval)
+            chain = state.chain._replace(tuning=tuning._replace(interval=interval))
+            # The chain's counter moves on, so one key serves all its draws. Hashing it
+            # here would lengthen a compilation that MCMC may repeat for each chain.
+            words = jax.random.key_data(state.rng_key)
+            chain, info = next_draw(target, chain, Stream(words[0], words[1]))
+            chain = chain._replace(tuning=tuning)
+            return _record(state.i + 1, chain, info, state.rng_key, state.num_warmup)
 
-        return jax.vmap(one)(state) if jnp.ndim(state.i) else one(state)
+        return one(state) if is_one else jax.vmap(one)(state)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict) -> Any:
         if self._postprocess is None:
@@ -133,7 +157,8 @@ class _Kernel:
         return self._postprocess(*model_args, **(model_kwargs or {}))
 
     def get_diagnostics_str(self, state: KernelState) -> str:
-        return f"{state.num_steps} gradients, unadjusted"
+        kind = "adjusted" if state.chain.tuning.adjusted else "unadjusted"
+        return f"{state.num_steps} gradients, {kind}"
 
     def _logdensity(self, model_args: tuple, model_kwargs: dict) -> Any:
         """The same function for the same arguments, so that chains share their code."""
@@ -146,9 +171,18 @@ class _Kernel:
         return self._last[2]
 
 
-def _record(i: Array, chain: State, info: Info, key: PRNGKeyArray) -> KernelState:
+@jax.jit
+def _split(key: PRNGKeyArray) -> tuple[PRNGKeyArray, PRNGKeyArray]:
+    first, second = jax.random.split(key)
+    return first, second
+
+
+def _record(
+    i: Array, chain: State, info: Info, key: PRNGKeyArray, num_warmup: Any
+) -> KernelState:
     # NumPyro reports one kind of trouble, so steps at the minimum size count as it too.
     diverging, cost = info.divergences + info.minimum_steps > 0, info.num_grad_evals
+    energy = -chain.logdensity
     return KernelState(
-        i, chain.position, -chain.logdensity, diverging, cost, info, chain, key
+        i, chain.position, energy, diverging, cost, info, chain, key, num_warmup
     )

@@ -1,5 +1,6 @@
 """What `sample` returns, and how it prints."""
 
+import re
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from ._state import Info, State
 
 _MOST_ROWS = 20
 _MOST_DIAGNOSED = 1000
+_FEWEST_TO_BE_STUCK = 32
 
 
 class Result(eqx.Module):
@@ -52,7 +54,10 @@ class Result(eqx.Module):
         return _total(self.info.minimum_steps)
 
     def to_arviz(self) -> Any:
-        """ArviZ's `InferenceData`, or from ArviZ 1.0 on its `DataTree`."""
+        """ArviZ's `InferenceData`, or from ArviZ 1.0 on its `DataTree`.
+
+        A parameter named like an axis, such as `draw`, gains a `_`, and `/` becomes `.`.
+        """
         statistics = {
             "lp": self.logdensity,
             "diverging": self.info.divergences > 0,
@@ -66,9 +71,12 @@ class Result(eqx.Module):
             return f"Result(samples={eqx.tree_pformat(self.samples)})"
         (chains, draws), tuning = self.logdensity.shape, self.state.tuning
         mode = "adaptive steps near" if tuning.adaptive else "fixed steps of"
+        size = f"Langevin sampling: {chains} chains of {draws} draws."
+        accepted = 2 * _total(self.info.accepted_steps) / max(self.num_grad_evals, 1)
         lines = [
-            f"Unadjusted Langevin sampling: {chains} chains of {draws} draws. "
-            "check_bias measures the bias.",
+            f"Adjusted {size} The Metropolis test passed {accepted:.0%}."
+            if tuning.adjusted
+            else f"Unadjusted {size} check_bias measures the bias.",
             *_table(named(self.samples)),
             f"Friction {tuning.friction:.3g}, interval {tuning.interval:.3g}, {mode} "
             f"{tuning.step_size:.3g}; {self.num_grad_evals / (chains * draws):.3g} "
@@ -78,24 +86,59 @@ class Result(eqx.Module):
         return "\n".join(lines)
 
 
+UNSETTLED = (
+    "Warm-up ended before the chains had settled, so the draws may be wrong. Check that "
+    "the density is proper, and raise num_warmup, start nearer its bulk or use float64."
+)
+
+
 def trouble(result: Result) -> str:
     """A warning, or nothing if all went well."""
-    if not (result.num_divergences or result.num_minimum_steps):
-        return ""
-    advice = "rescale or reparameterise the model, or use float64"
-    return (
-        f"{result.num_divergences} divergences and {result.num_minimum_steps} steps at "
-        "the minimum size: the draws may be biased. Transform bounded parameters to the "
-        f"real line, and {advice if result.state.tuning.adaptive else 'shorten the step'}."
-    )
+    tuning, steps = result.state.tuning, np.asarray(result.info.accepted_steps)
+    problems = [] if tuning.settled else [UNSETTLED]
+    if tuning.adjusted and result.num_divergences:
+        problems.append(
+            f"{result.num_divergences} divergences: the chains may be missing a region "
+            "that is too narrow for their step. Reparameterise the model, shorten the "
+            "step, or leave out adjusted=True, so that steps adapt."
+        )
+    elif result.num_divergences or result.num_minimum_steps:
+        advice = "rescale or reparameterise the model, or use float64"
+        problems.append(
+            f"{result.num_divergences} divergences and {result.num_minimum_steps} steps "
+            "at the minimum size: the draws may be biased. Transform bounded parameters "
+            f"to the real line, and {advice if tuning.adaptive else 'shorten the step'}."
+        )
+    elif steps.shape[-1] >= _FEWEST_TO_BE_STUCK and not steps.any(axis=-1).all():
+        problems.append(
+            "A chain rejected every trajectory, so its draws are all one point. Shorten "
+            "the step or the interval, or let warm-up choose them."
+        )
+    return " ".join(problems)
 
 
 def named(tree: PyTree[Array]) -> dict[str, np.ndarray]:
-    """The leaves by their paths. A lone array is called x."""
-    leaves = {}
+    """The leaves by their paths, as names that ArviZ keeps. A lone array is called x.
+
+    A slash becomes a dot, and a name that an axis or another leaf has gains a `_`.
+    """
+    found = []
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
-        leaves[name if name[:1].isidentifier() else f"x{name}"] = np.asarray(leaf)
+        found.append(
+            (name if name[:1].isidentifier() else f"x{name}", np.asarray(leaf))
+        )
+    given = {name for name, _ in found}
+    leaves = {}
+    for name, leaf in found:
+        safe = name.replace("/", ".")
+        while (
+            re.fullmatch(r"chain|draw|.*_dim_\d+", safe)
+            or safe in leaves
+            or (safe != name and safe in given)
+        ):
+            safe += "_"
+        leaves[safe] = leaf
     return leaves
 
 

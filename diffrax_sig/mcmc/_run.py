@@ -18,11 +18,17 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import is_traced
 from .._numerics import like
-from ..brownian._stream import Stream
-from ..simulation._devices import device_count, sharded
-from ._chain import Chain, advance, chains_of, state_of
-from ._state import Info, State, Tuning, map_chains
-from ._target import LogDensity, Target
+from ..brownian import Stream
+from ..simulation import device_count, sharded
+from . import _adjusted, _chain
+from ._chain import Pace, Tally
+from ._host import namespace
+from ._kernel import Point
+from ._mass import folded
+from ._state import Info, State, Tuning
+from ._target import Target
+
+Chain = Any  # Of either kind: a _chain.Chain or an _adjusted.Chain.
 
 # An eager run hands its draws to the host after at most this many for one chain. So one
 # compiled loop serves warm-up and any number of draws.
@@ -36,23 +42,42 @@ class Draws(NamedTuple):
     position: Float[Array, "chains draws d"]
     gradient: Any
     logdensity: Float[Array, "chains draws"]
-    info: Info
+    tally: Tally
+
+
+def chains_of(target: Target, state: State, stream: Stream) -> Chain:
+    """Chains along the first axis. Chain i takes its noise from child i."""
+    new = _kind(state.tuning).Chain.of
+    one = lambda index, *rest: new(state.tuning, stream.child(index), *rest)
+    points = Point(target.flatten(state.position), *state[1:5])
+    indices = jnp.arange(len(state.counter), dtype=jnp.int32)
+    return jax.vmap(one)(indices, points, state.next_step, state.counter)
+
+
+def _state_of(target: Target, chains: Chain, tuning: Tuning) -> State:
+    point = chains.point._replace(position=target.unflatten(chains.point.position))
+    return State(*point, next_step=chains.step, counter=chains.counter, tuning=tuning)
 
 
 def run(
     target: Target,
     state: State,
     stream: Stream,
+    part: Any,
     draws: int,
-    thinning: ArrayLike = 1,
+    pace: Pace,
     *,
     keep_gradients: bool = False,
     mesh: Mesh | None = None,
     report: Callable[[float], Any] = lambda draws: None,
 ) -> tuple[State, Draws]:
-    """Take draws from every chain. `report` hears of new draws, as a mean over chains."""
-    chains, tuning = _chains_of(target, state, stream), state.tuning
-    shared = target, tuning, jnp.asarray(thinning, jnp.int32)
+    """Take draws from every chain, with the noise of the stream's child `part`.
+
+    `report` hears of new draws, as a mean over chains.
+    """
+    part = namespace(part).asarray(part, np.int32)
+    chains, tuning = _chains_of(target, state, stream, part), state.tuning
+    shared = target, tuning, Pace(*(namespace(x).asarray(x, np.int32) for x in pace))
     if is_traced(chains, shared):
         wanted = jnp.full(len(chains.step), draws, jnp.int32)
         chains, kept, _ = _fill(
@@ -63,25 +88,37 @@ def run(
     return _state_of(target, chains, tuning), kept
 
 
-_chains_of, _state_of = eqx.filter_jit(chains_of), eqx.filter_jit(state_of)
+@eqx.filter_jit
+def _chains_of(target: Target, state: State, stream: Stream, part: Any) -> Chain:
+    return chains_of(target, state, stream.child(part))
 
 
 @eqx.filter_jit
 def next_draw(
-    logdensity_fn: LogDensity,
-    state: State,
-    stream: Stream,
-    thinning: int = 1,
-    moves: Any = True,
+    target: Target, state: State, stream: Stream, thinning: int = 1
 ) -> tuple[State, Info]:
-    """One draw of one chain, or the same state again unless it `moves`."""
-    state = map_chains(lambda x: x[None], state)
-    target = Target.of(logdensity_fn, state.position)
-    shared = target, state.tuning, jnp.int32(thinning), None
-    rows = chains_of(target, state, stream), jnp.asarray(moves, jnp.int32)[None]
-    chains, kept, _ = _loop(shared, rows, room=1, keep_gradients=False)
-    state = map_chains(lambda x: x[0], state_of(target, chains, state.tuning))
-    return state, jax.tree.map(lambda x: x[0, 0], kept.info)
+    """One draw of one chain."""
+    position = target.flatten(jax.tree.map(lambda x: x[None], state.position))[0]
+    point = Point(position, *state[1:5])
+    chain = _kind(state.tuning).Chain.of(
+        state.tuning, stream, point, state.next_step, state.counter
+    )
+    advance = _advance(target, state.tuning, Pace(thinning))
+    chain, _, tally = jax.lax.while_loop(
+        lambda carry: ~carry[1],
+        lambda carry: advance(carry[0], jnp.asarray(True)),
+        (chain, jnp.asarray(False), chain.tally),
+    )
+    return _state_of(target, chain, state.tuning), tally.info
+
+
+def _advance(target: Target, tuning: Tuning, pace: Pace) -> Callable[..., Any]:
+    return functools.partial(_kind(tuning).advance, target, folded(tuning), pace)
+
+
+def _kind(tuning: Tuning) -> Any:
+    """The module whose `Chain` and `advance` move these chains."""
+    return _adjusted if tuning.adjusted else _chain
 
 
 def _in_rounds(
@@ -120,7 +157,7 @@ def _in_rounds(
         else:
             passes = min(2 * passes, 1024)
     assert kept is not None
-    return chains if mesh is None else jax.device_get(chains), kept
+    return jax.device_get(chains), kept
 
 
 @eqx.filter_jit
@@ -144,24 +181,26 @@ def _fill(
 
 
 def _loop(
-    shared: tuple[Target, Tuning, Array, Array | None],
+    shared: tuple[Target, Tuning, Pace, Array | None],
     rows: tuple[Chain, Array],
     *,
     room: int,
     keep_gradients: bool,
 ) -> tuple[Chain, Draws, Array]:
-    (target, tuning, thinning, passes), (chains, wanted) = shared, rows
+    (target, tuning, pace, passes), (chains, wanted) = shared, rows
+    advance = _advance(target, tuning, pace)
 
-    def draw_of(chain: Chain, info: Info) -> tuple:
+    def draw_of(chain: Chain, tally: Tally) -> tuple:
         position, logdensity, gradient, *_ = chain.point
-        gradient = gradient if keep_gradients else None
-        return position, gradient, logdensity, jnp.stack(info)
+        numbers = jnp.stack([logdensity, tally.time, tally.mismatch])
+        counts = jnp.stack([tally.intervals, *tally.info])
+        return position, gradient if keep_gradients else None, numbers, counts
 
     def one(chain: Chain, held: tuple, filled: Array, wanted: Array) -> tuple:
-        chain, drawn, info = advance(target, tuning, thinning, chain, filled < wanted)
+        chain, drawn, tally = advance(chain, filled < wanted)
         # The next slot is written at every attempt, and left behind once it holds a draw.
         write = lambda slots, x: slots.at[filled].set(x, mode="drop")
-        held = jax.tree.map(write, held, draw_of(chain, info))
+        held = jax.tree.map(write, held, draw_of(chain, tally))
         return chain, held, filled + like(drawn, filled)
 
     def goes_on(carry: tuple) -> Array:
@@ -172,12 +211,13 @@ def _loop(
         return active.any() & ~(active & (filled == room)).any() & (used < passes)
 
     empty = lambda x: jnp.zeros((len(x), room, *x.shape[1:]), x.dtype)
-    held = jax.tree.map(empty, jax.vmap(draw_of)(chains, chains.info))
-    _, (chains, (*values, counts), filled) = jax.lax.while_loop(
+    held = jax.tree.map(empty, jax.vmap(draw_of)(chains, chains.tally))
+    _, (chains, (position, gradient, numbers, counts), filled) = jax.lax.while_loop(
         goes_on,
         lambda carry: (carry[0] + 1, jax.vmap(one)(*carry[1], wanted)),
         (jnp.int32(0), (chains, held, jnp.zeros_like(wanted))),
     )
-    position, gradient, logdensity = values
-    info = Info(*jnp.moveaxis(counts, -1, 0))
-    return chains, Draws(position, gradient, logdensity, info), filled
+    logdensity, *sums = jnp.moveaxis(numbers, -1, 0)
+    intervals, *info = jnp.moveaxis(counts, -1, 0)
+    tally = Tally(intervals, *sums, info=Info(*info))
+    return chains, Draws(position, gradient, logdensity, tally), filled

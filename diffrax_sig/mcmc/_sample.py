@@ -1,17 +1,20 @@
 """Samples from a log-density in one call."""
 
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from .._checks import as_count, describe_shapes, is_traced
-from ..brownian._stream import Stream
-from ..simulation._devices import device_count
-from ..simulation._progress import progress_bar
+from .._checks import as_count, describe_shapes, is_traced, warn
+from ..brownian import Stream
+from ..simulation import device_count, progress_bar
+from ._audit import audit, audit_rounding
+from ._chain import Pace
+from ._host import namespace, to_device, to_host
 from ._kernel import MAX_HALVINGS
 from ._options import NUM_WARMUP, Options
 from ._result import Result, trouble
@@ -34,7 +37,8 @@ def sample(
     num_warmup: int = NUM_WARMUP,
     thinning: int = 1,
     tolerance: ArrayLike | None = None,
-    dense_mass: bool = False,
+    adjusted: bool = False,
+    dense_mass: bool | None = None,
     inverse_mass_matrix: PyTree[ArrayLike] | None = None,
     friction: ArrayLike | None = None,
     interval: ArrayLike | None = None,
@@ -47,10 +51,11 @@ def sample(
 ) -> Result:
     """Sample a density by underdamped Langevin dynamics, solved with adaptive `SORT`.
 
-    The sampler is unadjusted: there is no Metropolis test, so the draws carry a small
-    bias, which `tolerance` sets and `check_bias` measures. A step costs two gradients.
-    Warm-up learns whichever of the mass matrix, the friction, the interval and the step
-    is not given. Source: Foster, section 5.1; docs/mcmc.md describes what we add.
+    By default the sampler is unadjusted: there is no Metropolis test, so the draws carry
+    a small bias, which `tolerance` sets and `check_bias` measures. A step costs two
+    gradients. Warm-up climbs from the start, and then learns whichever of the mass
+    matrix, the friction, the interval, the tolerance and the step is not given. Source:
+    Foster, section 5.1; docs/mcmc.md describes what we add.
 
     Args:
         logdensity_fn: Maps a position to its log-density, up to a constant. Arrays bound
@@ -63,12 +68,17 @@ def sample(
         num_warmup: About how many draws warm-up takes. 0 turns it off.
         thinning: Keep one draw in this many. The others are never stored.
         tolerance: Roughly the relative error in the variances, summed over all
-            directions, that adaptive steps allow. The default is 0.003 a coordinate,
-            kept between 0.03 and 0.1. Cost grows as its power −1/5.
-        dense_mass: Learn a full mass matrix instead of a diagonal one.
+            directions, that adaptive steps allow. Warm-up chooses it between 0.03 and
+            0.3, tighter for a funnel. Cost grows as its power −1/5.
+        adjusted: Put fixed-step Langevin trajectories to a Metropolis test. The draws
+            are then exact even if the density jumps or its gradient is wrong, but like
+            NUTS's they miss a funnel's neck. An adjusted state stays so, and an
+            unadjusted one warms up again.
+        dense_mass: True learns a full mass matrix, and False a diagonal. The default is a
+            diagonal with a correction of low rank, or of full rank up to 256 coordinates.
         inverse_mass_matrix: Use this in place of a learnt one, ideally the covariance:
-            a number, a pytree like the position, or a vector or matrix over the
-            flattened position.
+            a number, a pytree like the position, a vector or matrix over the flattened
+            position, or the `.state.tuning` of a result.
         friction: γ, in the units of time that the mass matrix sets.
         interval: The time between two draws.
         step_size: Take fixed steps of this size, and round `interval` to a multiple.
@@ -80,8 +90,10 @@ def sample(
         max_bytes: Refuse a run whose draws and working memory would exceed this.
 
     Returns:
-        The draws as `.samples`, with axes [chain, draw, ...] on each leaf. Divergences
-        and steps at the minimum size are counted there, and raise a warning.
+        The draws as `.samples`, with axes [chain, draw, ...] on each leaf. Outside jit,
+        a warning tells of divergences, steps at the minimum size, a warm-up that did not
+        settle, a jump or a wrong gradient in an unadjusted run, and a log-density too large
+        for its precision in an adjusted one.
     """
     num_samples, thinning = (
         as_count("num_samples", num_samples),
@@ -91,8 +103,14 @@ def sample(
     num_chains = as_count("num_chains", _NUM_CHAINS if wanted is None else wanted)
     device_count(mesh)
     old = initial_position if isinstance(initial_position, State) else None
+    if old:
+        initial_position, per_chain = _positions_of(old, wanted, dense_mass), True
+        num_chains = len(old.logdensity)
+        # The step of a Metropolis test cannot be read off an unadjusted run.
+        old = None if adjusted and not old.tuning.adjusted else old
     options = Options(
         num_warmup=0 if old else num_warmup,
+        adjusted=old.tuning.adjusted if old else adjusted,
         dense_mass=dense_mass,
         adaptive=adaptive,
         tolerance=tolerance,
@@ -102,42 +120,58 @@ def sample(
         inverse_mass_matrix=inverse_mass_matrix,
     )
     if old:
-        positions = _positions_of(old, wanted, dense_mass)
-        num_chains = len(old.logdensity)
+        positions = to_host(old.position)
     elif per_chain:
-        positions = _one_for_each(as_position(initial_position), num_chains)
+        positions = _one_for_each(to_host(as_position(initial_position)), num_chains)
     else:
-        positions = jax.tree.map(lambda x: x[None], as_position(initial_position))
+        positions = jax.tree.map(
+            lambda x: x[None], to_host(as_position(initial_position))
+        )
     target = Target.of(logdensity_fn, positions)
     _check_memory(positions, target, num_chains, num_samples, options, max_bytes)
-    spread = lambda x: jnp.broadcast_to(x, (num_chains, *x.shape[1:]))
+    spread = lambda x: namespace(x).broadcast_to(x, (num_chains, *x.shape[1:]))
     positions = jax.tree.map(spread, positions)
 
     total = options.num_warmup + num_samples * thinning
     with progress_bar(total, "draw", progress) as bar:
+        report = _in_whole_numbers(bar.update)
         if old:
             tuning = options.finish(options.with_mass(target, old.tuning))
             state, warmup_cost = resumed(target, old, tuning, stream), ()
         else:
             state, warmup_cost = warmed_up(
-                target, positions, options, stream, mesh=mesh, report=bar.update
+                target, positions, options, stream, mesh=mesh, report=report
             )
         state, draws = run(
             target,
             state,
-            stream.child(SAMPLING),
+            stream,
+            SAMPLING,
             num_samples,
-            thinning,
+            Pace(thinning),
             mesh=mesh,
-            report=lambda new: bar.update(new * thinning),
+            report=lambda new: report(new * thinning),
         )
-    kept = target.unflatten(draws.position), draws.logdensity, draws.info
-    samples, logdensity, info = jax.tree.map(jnp.asarray, kept)
-    cost = jnp.asarray(warmup_cost, jnp.int32)
-    result = Result(samples, logdensity, info, state, cost)
-    if not is_traced(result) and (message := trouble(result)):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    kept = target.unflatten(draws.position), draws.logdensity, draws.tally.info
+    cost = namespace(warmup_cost).asarray(warmup_cost, np.int32)
+    result = Result(*to_device((*kept, state, cost)))
+    if not is_traced(result):
+        flaw = audit_rounding(state) if options.adjusted else audit(target, draws)
+        for message in filter(None, [flaw, trouble(result)]):
+            warn(message)
     return result
+
+
+def _in_whole_numbers(update: Callable[[int], Any]) -> Callable[[float], None]:
+    """Progress comes as a mean over the chains, but a bar counts whole draws."""
+    done = 0.0
+
+    def report(new: float) -> None:
+        nonlocal done
+        update(round(done + float(new)) - round(done))
+        done += float(new)
+
+    return report
 
 
 def _one_for_each(positions: PyTree[Array], num_chains: int) -> PyTree[Array]:
@@ -150,7 +184,7 @@ def _one_for_each(positions: PyTree[Array], num_chains: int) -> PyTree[Array]:
 
 
 def _positions_of(
-    state: State, num_chains: int | None, dense_mass: bool
+    state: State, num_chains: int | None, dense_mass: bool | None
 ) -> PyTree[Array]:
     shape = jnp.shape(state.logdensity)
     if len(shape) != 1 or num_chains not in (None, *shape):

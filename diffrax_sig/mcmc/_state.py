@@ -1,25 +1,45 @@
 """The records that the sampler hands to its user."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
+from .._checks import is_traced
+
 Scalar = Float[Array, ""]
+
+
+class CorrectedDiagonal(np.ndarray):
+    """The diagonal of a tuning's inverse mass, which remembers the correction to it.
+
+    The tuning's step and friction suit the whole mass. So when this array is passed back
+    as `inverse_mass_matrix`, the correction comes too. Arrays made from it are plain.
+    """
+
+    correction: tuple[Array, Array] | None = None
 
 
 class Tuning(NamedTuple):
     """What warm-up learns. Times are in the units that the mass matrix sets.
 
+    The inverse mass matrix is L Lᵀ, where L = scale (I + Uᵀ diag(stretches − 1) U) and
+    U = directions. Pass a tuning as `inverse_mass_matrix` to use that matrix again.
+
     Attributes:
-        scale: A factor L of the inverse mass matrix L Lᵀ, or the diagonal of L.
+        scale: A diagonal, or with a dense mass a matrix.
         friction: γ.
         interval: The time between two draws, before thinning.
         step_size: The step if it is fixed, and otherwise its mean late in warm-up.
         tolerance: The error that adaptive steps aim at.
         adaptive: Whether the steps adapt.
+        directions: Orthonormal rows along which `scale` is corrected, or None.
+        stretches: The factor along each of them.
+        target_acceptance: What the step of an adjusted sampler is tuned for. It is None
+            for an unadjusted one.
+        settled: False if the chains were still drifting when warm-up ended.
     """
 
     scale: Float[Array, " d"] | Float[Array, "d d"]
@@ -28,18 +48,26 @@ class Tuning(NamedTuple):
     step_size: Scalar
     tolerance: Scalar
     adaptive: Bool[Array, ""]
+    directions: Float[Array, "rank d"] | None = None
+    stretches: Float[Array, " rank"] | None = None
+    target_acceptance: Scalar | None = None
+    settled: Bool[Array, ""] | bool = True
 
     @property
-    def inverse_mass_matrix(self) -> Array:
-        """Over the flattened position: a matrix, or its diagonal."""
-        return self.scale**2 if self.scale.ndim == 1 else self.scale @ self.scale.T
+    def adjusted(self) -> bool:
+        """Whether trajectories face a Metropolis test."""
+        return self.target_acceptance is not None
 
-
-def times(vectors: Float[Array, "... d"], matrix: Array) -> Float[Array, "... d"]:
-    """vectors @ matrix, where a vector stands for a diagonal matrix."""
-    if matrix.ndim == 1:
-        return vectors * jnp.broadcast_to(matrix, vectors.shape)
-    return jnp.matmul(vectors, matrix, precision=jax.lax.Precision.HIGHEST)
+    @property
+    def inverse_mass_matrix(self) -> Any:
+        """`scale` squared, over the flattened position: a matrix, or a diagonal."""
+        if self.scale.ndim > 1:
+            return self.scale @ self.scale.T
+        if self.directions is None or self.stretches is None or is_traced(self):
+            return self.scale**2
+        diagonal = np.square(np.asarray(self.scale)).view(CorrectedDiagonal)
+        diagonal.correction = self.directions, self.stretches
+        return diagonal
 
 
 class State(NamedTuple):
@@ -76,10 +104,12 @@ class Info(NamedTuple):
 
     Attributes:
         accepted_steps: The steps that the chain took.
-        rejected_steps: The steps that it tried and halved.
+        rejected_steps: The steps that it tried and halved, or with `adjusted=True` those
+            of trajectories that failed the Metropolis test.
         minimum_steps: Accepted steps that missed the tolerance but could not be halved.
         divergences: Steps that could not be halved and erred grossly or left the
             density's support. The chain stayed where it was and reversed its velocity.
+            With `adjusted=True`, steps that erred grossly and ended their trajectory.
     """
 
     accepted_steps: Int[Array, "..."]

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._checks import as_function, describe
+from .._checks import as_function, describe, is_traced
 from .._numerics import like
-from .._tracing import fingerprint
-from ..simulation._problem import as_state
+from ..equations import as_state
+from ..tracing import fingerprint
+from ._host import namespace
 
 LogDensity = Callable[[PyTree[Array]], Float[Array, ""]]
 
@@ -27,12 +28,16 @@ class Target(eqx.Module):
     fingerprint: int = eqx.field(static=True)
 
     @staticmethod
-    def of(logdensity_fn: LogDensity, positions: PyTree[Array]) -> "Target":
-        """The target for positions whose first axis runs over chains."""
+    def of(
+        logdensity_fn: LogDensity, positions: PyTree[Array], *, batched: bool = True
+    ) -> "Target":
+        """The target for positions whose first axis runs over chains, if `batched`."""
         as_function("logdensity_fn", logdensity_fn, "position")
         leaves, structure = jax.tree.flatten(positions)
-        shapes = tuple(x.shape[1:] for x in leaves)
-        first = jax.tree.map(lambda x: x[0], positions)
+        shapes = tuple(x.shape[int(batched) :] for x in leaves)
+        first = structure.unflatten(
+            np.zeros(shape, x.dtype) for shape, x in zip(shapes, leaves, strict=True)
+        )
         return Target(
             logdensity_fn, structure, shapes, fingerprint(logdensity_fn, first)
         )
@@ -43,7 +48,19 @@ class Target(eqx.Module):
 
     def flatten(self, positions: PyTree[Array]) -> Float[Array, "chains d"]:
         leaves = jax.tree.leaves(positions)
-        return jnp.concatenate([x.reshape(len(x), -1) for x in leaves], axis=1)
+        return namespace(leaves).concatenate([x.reshape(len(x), -1) for x in leaves], 1)
+
+    def evaluate(self, points: Any, width: int) -> tuple[Any, Any]:
+        """Log-densities and gradients. Eagerly, one program takes `width` at a time."""
+        if is_traced(self, points):
+            return _evaluate(self, points)
+        padded = np.resize(points, (-(-len(points) // width), width, self.size))
+        blocks = [_evaluate(self, block) for block in padded]
+        if is_traced(blocks):
+            values, gradients = map(jnp.concatenate, zip(*blocks, strict=True))
+        else:
+            values, gradients = map(np.concatenate, zip(*blocks, strict=True))
+        return values[: len(points)], gradients[: len(points)]
 
     def unflatten(self, flat: Any) -> PyTree[Array]:
         """Split the last axis into the leaves of a position."""
@@ -61,6 +78,11 @@ class Target(eqx.Module):
                 f"{describe(value)}; sum over the coordinates."
             )
         return like(value, flat)
+
+
+@eqx.filter_jit
+def _evaluate(target: Target, points: Any) -> tuple[Array, Array]:
+    return jax.vmap(jax.value_and_grad(target))(points)
 
 
 def as_position(position: Any) -> PyTree[Array]:

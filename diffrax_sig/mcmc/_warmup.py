@@ -1,14 +1,14 @@
 """Starting the chains, and learning the mass matrix, the friction and the step.
 
-Warm-up is a series of windows with equally many draws. The first ones are brief and
-heavily damped: they find the scales and shed the energy of a distant start. The later
-ones run at the learnt friction, ever more thinned. The last measures the step alone.
+After a climb, warm-up is a series of windows with equally many draws and a bounded cost.
+The first ones are brief and heavily damped: they find the scales and shed the energy of a
+distant start. The later ones run at the learnt friction, ever more thinned. The last
+measures the step, and sends the chains back if they have not settled.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,23 +16,40 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from .._checks import is_traced, require
-from .._numerics import like, select
-from ..brownian._stream import Stream
-from ._metric import learn_scale, slowest_spread
-from ._options import Options
+from ..brownian import Stream
+from ._chain import WHITENED_INTERVAL, Pace
+from ._climb import climb, lanes_for
+from ._host import choose, namespace, numpy_rules, repeat_while, to_host
+from ._metric import imbalance, learn_mass, slowest_spread, stiffest_share
+from ._options import Options, cautious_tolerance
 from ._run import Draws, run
 from ._state import State, Tuning
 from ._target import Target
+from ._window import by_time, drifts, evenly_timed, follow, guides, is_frozen, rewound
 
 # The interval of each early window. The very first assumes nothing of the scales.
 _EARLY_INTERVALS = (2.0**-20, 1.0, 0.25, 0.25, 0.5, 0.5, 1.0)
-# Bounds on the later ones, which keep a chain that is still falling from being costly.
+# Bounds on the later ones, which keep a chain that is still falling from running away.
 _LATE_INTERVALS = (2.0, 8.0, 32.0, 128.0, 128.0)
-_LATE_THINNINGS = (1, 1, 2, 5, 1)
+_LATE_THINNINGS = (1, 1, 2, 3, 2)
+# The attempts that a chain may make for each interval, as a mean over the window.
+_EARLY_ALLOWANCE, _LATE_ALLOWANCE = 4, 12
 _EARLY_REACH, _LATE_REACH = 32.0, 2.0
-# The interval between draws, in units of the slowest mode's spread s. The friction is
-# 1/s, at which that mode's square mixes fastest.
-_CROSSINGS = 1.2
+# The interval in units of the slowest mode's spread, and the friction times the interval.
+# Successive draws of that mode are then anticorrelated. Where many modes are faster, they
+# gain nothing from that, and the interval is up to half as long.
+_CROSSINGS, _DAMPING, _EARLY_DAMPING = 2.15, 1.07, 1.2
+_ADJUSTED_CROSSINGS, _ADJUSTED_DAMPING = 1.9, 0.57
+# The tolerance for a Gaussian in d dimensions is the least of these times 1, √d and d.
+_LOOSEST, _TOLERANCE_PER_ROOT, _TOLERANCE_PER_COORDINATE = 0.3, 0.04, 0.02
+# The part of it that any one direction may take.
+_TOLERANCE_IN_ONE = 0.04
+# The variance of a Gaussian's log-density is d/2. This allows for the noise in a window.
+_GAUSSIAN_VARIANCE = 0.6
+# Chains that have not settled go back to this window, at most so many times.
+_RETRY_FROM, _RETRIES = 4, 2
+# The factors by which a scale may still be off, before a retry and before a warning.
+_RETRY_IMBALANCE, _UNSETTLED_IMBALANCE = 5.0, 30.0
 # The children of a run's stream. Those from _FIRST_WINDOW on drive warm-up.
 SAMPLING, _FIRST_WINDOW = 0, 1
 
@@ -40,54 +57,64 @@ SAMPLING, _FIRST_WINDOW = 0, 1
 class _Plan(NamedTuple):
     """One window, and how to tune the next one from it."""
 
-    index: Any
-    thinning: Any
+    pace: Pace
     next_is_early: Any
     next_interval: Any
     is_last: Any
+
+
+class _Progress(NamedTuple):
+    """Warm-up between two windows.
+
+    Attributes:
+        stage: The next window's place in the schedule.
+        windows: How many have run.
+        level: The mean log-density in the last of them.
+        costs: The gradients of the climb, and of each chain in each window.
+    """
+
+    state: State
+    stage: Any
+    windows: Any
+    level: Any
+    costs: Any
 
 
 def start(
     target: Target, positions: PyTree[Array], tuning: Tuning, stream: Stream
 ) -> State:
     """Chains at the positions, with velocities from their stationary law."""
-    state, finite = _start(target, positions, tuning, stream)
+    flat = target.flatten(to_host(positions))
+    logdensity, gradient = target.evaluate(flat, len(flat))
+    velocity = _normals(stream, np.int32(0), gradient)
+    flat, logdensity, gradient, velocity, tuning = to_host(
+        (flat, logdensity, gradient, velocity, tuning)
+    )
+    xp = namespace(flat)
+    point = target.unflatten(flat), logdensity, gradient, velocity, xp.zeros_like(flat)
+    steps = xp.full_like(logdensity, tuning.step_size)
     return require(
-        state,
-        finite,
+        State(*point, steps, xp.zeros(len(steps), np.uint32), tuning),
+        xp.isfinite(logdensity).all() & (tuning.adjusted | xp.isfinite(gradient).all()),
         "The log-density and its gradient must be finite at the initial position (start "
         "inside the support, and away from points such as 0 in a norm or a square root)",
-        **({} if is_traced(finite) else {"logdensity": np.min(state.logdensity)}),
+        **({} if is_traced(logdensity) else {"logdensity": np.min(logdensity)}),
     )
 
 
-@eqx.filter_jit
-def _start(
-    target: Target, positions: PyTree[Array], tuning: Tuning, stream: Stream
-) -> tuple[State, Array]:
-    logdensity, gradient = jax.vmap(jax.value_and_grad(target))(
-        target.flatten(positions)
-    )
-    steps = jnp.full_like(logdensity, tuning.step_size)
-    velocity, jerk = _velocities(stream, gradient), jnp.zeros_like(gradient)
-    finite = jnp.isfinite(logdensity).all() & jnp.isfinite(gradient).all()
-    counter = jnp.zeros(len(steps), jnp.uint32)
-    point = positions, logdensity, gradient, velocity, jerk
-    return State(*point, steps, counter, tuning), finite
-
-
-def _velocities(stream: Stream, template: Array) -> Array:
-    chains = jnp.arange(len(template), dtype=jnp.int32)
+@jax.jit
+def _normals(stream: Stream, batch: Any, template: Any) -> Array:
+    """One row for each chain. Batches differ."""
+    rows = batch * len(template) + jnp.arange(len(template), dtype=jnp.int32)
     shape = template.shape[1:]
-    return jax.vmap(lambda i: stream.normals(i, 1, shape, template.dtype)[0])(chains)
+    return jax.vmap(lambda i: stream.normals(i, 1, shape, template.dtype)[0])(rows)
 
 
 def resumed(target: Target, old: State, tuning: Tuning, stream: Stream) -> State:
     """The gradients are taken afresh, since the log-density may have changed."""
     new = start(target, old.position, tuning, stream)
-    return _retuned(
-        old._replace(logdensity=new.logdensity, gradient=new.gradient), tuning
-    )
+    state = old._replace(logdensity=new.logdensity, gradient=new.gradient)
+    return _retuned(state, tuning)
 
 
 def warmed_up(
@@ -99,18 +126,20 @@ def warmed_up(
     mesh: Mesh | None = None,
     report: Callable[[float], Any] = lambda draws: None,
 ) -> tuple[State, Any]:
-    """Chains that are ready to sample, and the gradients that each window took."""
+    """Chains that are ready to sample, and the gradients that each part took."""
     dtype = jax.tree.leaves(positions)[0].dtype
     tuning = options.with_mass(target, options.first_tuning(target, dtype))
     state = start(target, positions, options.impose(tuning, "tolerance"), stream)
     cost = np.zeros(0, np.int32)
     if options.num_warmup:
+        state, options = to_host((state, options))
         state, cost = _warm_up(target, state, options, stream, mesh, report)
     return _retuned(state, options.finish(state.tuning)), cost
 
 
 def _retuned(state: State, tuning: Tuning) -> State:
-    step = jnp.where(tuning.adaptive, state.next_step, tuning.step_size)
+    state, tuning = to_host((state, tuning))
+    step = namespace(state).where(tuning.adaptive, state.next_step, tuning.step_size)
     return state._replace(next_step=step, tuning=tuning)
 
 
@@ -122,85 +151,192 @@ def _warm_up(
     mesh: Mesh | None,
     report: Callable[[float], Any],
 ) -> tuple[State, Any]:
-    draws, plans = _schedule(options.num_warmup)
-    share = options.num_warmup / (draws * plans.thinning.sum())
+    xp, count = namespace(state), len(state.logdensity)
+    draws, plans = _schedule(options.num_warmup, target.size, state.logdensity.dtype)
+    stages = len(plans.is_last)
+    share = options.num_warmup / (draws * plans.pace.thinning.sum())
+    most = stages + _RETRIES * (stages - _RETRY_FROM)
+    normals = lambda batch: xp.asarray(_normals(stream, batch, state.gradient))
 
-    def window(state: State, plan: _Plan) -> tuple[State, Array]:
-        child = _child(stream, plan.index)
+    def window(progress: _Progress) -> _Progress:
+        plan = jax.tree.map(lambda x: xp.asarray(x)[progress.stage], plans)
+        weight = lambda: share * plan.pace.thinning * (progress.windows < stages)
         state, kept = run(
             target,
-            state,
-            child,
+            progress.state,
+            stream,
+            progress.windows + _FIRST_WINDOW,
             draws,
-            plan.thinning,
+            plan.pace,
             keep_gradients=True,
             mesh=mesh,
-            report=lambda new: report(new * share * plan.thinning),
+            report=lambda new: report(new * weight()),
         )
-        return _learn(options, state, kept, plan, child)
+        windows = progress.windows + 1
+        cost = kept.tally.info.num_grad_evals.sum(axis=1, dtype=np.int32)
+        costs = xp.where(
+            (xp.arange(most + 1, dtype=np.int32) == windows)[:, None],
+            cost[None],
+            progress.costs,
+        )
+        with numpy_rules():
+            may_retry = windows < most
+            state, level, retry = _learn(
+                target, options, state, kept, plan, progress.level, may_retry
+            )
+        # New velocities drop whatever energy the chains have gained by falling.
+        velocity = normals(windows + batches)
+        state = state._replace(velocity=velocity, jerk=xp.zeros_like(velocity))
+        stage = xp.where(retry, _RETRY_FROM, progress.stage + 1)
+        return _Progress(state, stage, windows, level, costs)
 
-    interval = like(_EARLY_INTERVALS[0], state.logdensity)
-    tuning = state.tuning._replace(interval=interval, friction=1 / interval)
-    state = state._replace(
-        tuning=tuning, next_step=jnp.full_like(state.next_step, interval)
+    batches = lanes_for(count) // count
+    probes = xp.concatenate([normals(np.int32(k + 1)) for k in range(batches)])
+    spot, cost = climb(target, target.flatten(state.position), probes)
+    moved = xp.isfinite(spot.logdensity)
+    position, logdensity, gradient = choose(
+        moved,
+        tuple(spot[:3]),
+        (target.flatten(state.position), state.logdensity, state.gradient),
     )
-    if is_traced(state):
-        return jax.lax.scan(window, state, plans)
-    costs = []
-    for plan in zip(*plans, strict=True):
-        state, cost = window(state, _Plan(*map(np.asarray, plan)))
-        costs.append(cost)
-    return state, np.stack(costs)
-
-
-_child = jax.jit(Stream.child)
+    interval = xp.asarray(_EARLY_INTERVALS[0], logdensity.dtype)
+    state = state._replace(
+        position=target.unflatten(position),
+        logdensity=logdensity,
+        gradient=gradient,
+        next_step=xp.full_like(logdensity, interval),
+        tuning=state.tuning._replace(interval=interval, friction=1 / interval),
+    )
+    first = np.arange((most + 1) * count).reshape(-1, count) == 0
+    zero, costs = xp.zeros((), np.int32), xp.where(first, cost, 0).astype(np.int32)
+    progress = repeat_while(
+        lambda progress: progress.stage < stages,
+        window,
+        _Progress(state, zero, zero, logdensity[0], costs),
+    )
+    return progress.state, progress.costs
 
 
 def warm_up_memory(options: Options) -> int:
-    """How many vectors a chain stores for a window: positions and gradients."""
-    return 2 * _schedule(options.num_warmup)[0] if options.num_warmup else 0
+    """How many vectors a chain needs for a window: positions, gradients and copies."""
+    return 8 * _draws_in_window(options.num_warmup) if options.num_warmup else 0
 
 
-def _schedule(num_warmup: int) -> tuple[int, _Plan]:
+def _draws_in_window(num_warmup: int) -> int:
+    intervals = len(_EARLY_INTERVALS) + sum(_LATE_THINNINGS)
+    return int(np.clip(num_warmup // intervals, 8, 128))
+
+
+def _schedule(num_warmup: int, size: int, dtype: Any) -> tuple[int, _Plan]:
     """The draws in a window, and the windows' plans along the first axis."""
-    early = len(_EARLY_INTERVALS)
-    draws = int(np.clip(num_warmup // (early + sum(_LATE_THINNINGS)), 8, 128))
+    early, draws = len(_EARLY_INTERVALS), _draws_in_window(num_warmup)
     stretch = (num_warmup / draws - early) / sum(_LATE_THINNINGS)
     late = np.maximum(1, np.round(stretch * np.asarray(_LATE_THINNINGS)))
-    index = np.arange(early + len(late), dtype=np.int32)
+    index = np.arange(early + len(late))
+    thinning = np.asarray([1] * early + list(late))
+    # Steps shorten slowly as the dimension grows.
+    allowance = np.where(index < early, _EARLY_ALLOWANCE, _LATE_ALLOWANCE) * thinning
+    allowance = np.minimum(allowance * max(size / 16, 1) ** 0.2, 2**30)
     return draws, _Plan(
-        index + _FIRST_WINDOW,
-        np.asarray([1] * early + list(late), np.int32),
+        Pace(thinning.astype(np.int32), allowance.astype(np.int32)),
         index + 1 < early,
-        np.asarray([*_EARLY_INTERVALS[1:], *_LATE_INTERVALS, np.inf], np.float32),
+        np.asarray([*_EARLY_INTERVALS[1:], *_LATE_INTERVALS, 0.5], dtype),
         index == index[-1],
     )
 
 
-@eqx.filter_jit
 def _learn(
-    options: Options, state: State, kept: Draws, plan: _Plan, stream: Stream
-) -> tuple[State, Array]:
-    old = state.tuning
-    reach = like(jnp.where(plan.next_is_early, _EARLY_REACH, _LATE_REACH), old.scale)
-    scale = old.scale
-    if options.inverse_mass_matrix is None:
-        scale = learn_scale(scale, kept.position, kept.gradient, reach)
-    spread = slowest_spread(scale, kept.position)
-    spread = jnp.where(spread > 0, spread, old.interval)
-    interval = jnp.where(plan.next_is_early, reach, _CROSSINGS) * spread
-    interval = jnp.minimum(interval, like(plan.next_interval, interval))
-    new = old._replace(scale=scale, interval=interval, friction=_CROSSINGS / interval)
-    new = select(plan.next_is_early, new, options.impose(new, "friction", "interval"))
+    target: Target,
+    options: Options,
+    state: State,
+    kept: Draws,
+    plan: _Plan,
+    earlier_level: Any,
+    may_retry: Any,
+) -> tuple[State, Any, Any]:
+    """The chains for the next window, this one's level, and whether to go back."""
+    xp, old = namespace(kept), state.tuning
+    leaders = guides(kept)
+    moved = (leaders != xp.arange(len(leaders))).any()
+    kept = follow(kept if old.adjusted else evenly_timed(kept), leaders)
+    state = State(*follow(state[:-2], leaders), counter=state.counter, tuning=old)
+    if not old.adjusted:
+        # Early on, a chain is slow because the mass does not suit it yet, and so it counts.
+        late = rewound(target, state, kept), follow(kept, by_time(kept.tally.time))
+        state, kept = choose(plan.next_is_early, (state, kept), late)
 
-    steps = like(kept.info.accepted_steps, interval).mean()
-    mean_step = old.interval * like(plan.thinning, interval) / jnp.maximum(steps, 1)
-    tuning = select(plan.is_last, old._replace(step_size=mean_step), new)
-    # New velocities drop whatever energy the chains have gained by falling.
-    state = state._replace(
-        velocity=_velocities(stream, state.velocity),
-        jerk=jnp.zeros_like(state.jerk),
-        next_step=jnp.where(plan.is_last, state.next_step, tuning.interval / 4),
-        tuning=tuning,
+    learns_mass = options.inverse_mass_matrix is None
+    off = imbalance(old, kept.position, kept.gradient) if learns_mass else 1
+    drifting = drifts(kept, earlier_level) | is_frozen(kept)
+    retry = plan.is_last & may_retry & (drifting | moved | (off > _RETRY_IMBALANCE))
+    final = _measured(state, kept)._replace(
+        settled=~(drifting | (off > _UNSETTLED_IMBALANCE))
     )
-    return state, kept.info.num_grad_evals.sum(axis=1, dtype=jnp.int32)
+    new = _next_tuning(options, old, kept, plan.next_is_early | retry, plan)
+    done = plan.is_last & ~retry
+    step = xp.where(done, state.next_step, new.interval / 4)
+    if old.adjusted:
+        step = xp.where(
+            done | plan.next_is_early, step, xp.minimum(new.interval, final.step_size)
+        )
+    state = state._replace(next_step=step, tuning=choose(done, final, new))
+    return state, kept.logdensity.mean(), retry
+
+
+def _measured(state: State, kept: Draws) -> Tuning:
+    """The tuning of this window, with the step that the chains found."""
+    xp, tuning, tally = namespace(kept), state.tuning, kept.tally
+    mean_over = lambda counts: (
+        tally.time.sum() / xp.maximum(counts.astype(tally.time.dtype).sum(), 1)
+    )
+    if tuning.adjusted:
+        step = xp.exp(xp.log(state.next_step).mean())
+        return tuning._replace(step_size=step, interval=mean_over(tally.intervals))
+    step = mean_over(tally.info.accepted_steps)
+    return tuning._replace(step_size=xp.where(step > 0, step, tuning.interval))
+
+
+def _next_tuning(
+    options: Options, old: Tuning, kept: Draws, is_early: Any, plan: _Plan
+) -> Tuning:
+    xp, dtype = namespace(kept), kept.position.dtype
+    reach = xp.where(is_early, _EARLY_REACH, _LATE_REACH).astype(dtype)
+    new = old
+    if options.inverse_mass_matrix is None:
+        new = learn_mass(old, kept.position, kept.gradient, reach)
+    spread = slowest_spread(new, kept.position)
+    spread = xp.where(spread > 0, spread, old.interval)
+    interval = xp.minimum(reach * spread, plan.next_interval)
+    early = new._replace(interval=interval, friction=_EARLY_DAMPING / interval)
+    spread = xp.minimum(spread, plan.next_interval)
+    if old.adjusted:
+        interval, damping = _ADJUSTED_CROSSINGS * spread, _ADJUSTED_DAMPING
+    else:
+        interval, damping = _CROSSINGS * spread, _DAMPING
+        interval = xp.minimum(interval, (interval + WHITENED_INTERVAL) / 2)
+    late = new._replace(interval=interval, friction=damping / interval)
+    if not old.adjusted:
+        whitened = (
+            options.inverse_mass_matrix is None and options.dense_mass is not False
+        )
+        size = kept.position.shape[-1]
+        in_all = _tolerance(kept) if whitened else cautious_tolerance(size)
+        in_one = _TOLERANCE_IN_ONE / stiffest_share(new, kept.gradient)
+        late = late._replace(tolerance=xp.minimum(in_all, in_one))
+    late = options.impose(late, "friction", "interval", "tolerance")
+    return choose(is_early, early, late)
+
+
+def _tolerance(kept: Draws) -> Any:
+    """Loose for a Gaussian, and tighter as the log-density varies more than one's does.
+
+    Steps that cool every direction by ε tilt the density by its power ε, which shifts a
+    mean by at most ε times the standard deviation of log p. In a funnel that is large.
+    """
+    xp, size = namespace(kept), kept.position.shape[-1]
+    loose = min(
+        _LOOSEST, _TOLERANCE_PER_ROOT * size**0.5, _TOLERANCE_PER_COORDINATE * size
+    )
+    cautious = cautious_tolerance(size)
+    tolerance = loose * xp.minimum(1, _GAUSSIAN_VARIANCE * size / kept.logdensity.var())
+    return xp.where(tolerance > cautious, tolerance, cautious)

@@ -3,10 +3,9 @@ from jaxtyping import Array, ArrayLike
 
 from .._checks import as_positive, as_scalar
 from .._numerics import like
-from ..baselines._fitzhugh_nagumo import State, cubic_flow, drift, linear_flow
-from ..simulation import SDE
-from ..simulation._problem import as_state
-from ..solvers._staging import stored
+from ..baselines import State, cubic_flow, drift, linear_flow
+from ..equations import SDE, as_state
+from ..stepping import stored
 
 
 def fitzhugh_nagumo(

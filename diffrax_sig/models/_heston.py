@@ -1,6 +1,7 @@
 """Heston's stochastic volatility model, its exact flows and its call price."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -11,12 +12,13 @@ import scipy.special
 from jaxtyping import Array, ArrayLike
 
 from .._checks import as_float, as_positive, as_scalar, describe, is_traced, require
-from .._numerics import safe_divide, safe_sqrt
-from ..simulation import SDE
-from ..simulation._problem import as_state
-from ..solvers._strang_log_ode import StrangLogODE
+from .._numerics import like, safe_divide, safe_sqrt, select
+from ..equations import SDE, as_state
+from ..solvers import StrangLogODE as GeneralStrangLogODE
+from ..stepping import AbstractSignatureSolver, Fault, Step, Traits
 
 Parameters = dict[str, Array]
+_NAMES = ("r", "kappa", "theta", "sigma", "rho")
 
 
 class HestonState(NamedTuple):
@@ -29,10 +31,24 @@ class HestonState(NamedTuple):
 
 
 class _Heston(SDE):
+    @property
+    def flows(self) -> dict[str, Any]:
+        """For `mlmc`, whose coupling may call for `StrangLogODE` at any parameters."""
+        return {"drift_flow": heston_drift_flow, "noise_flow": heston_noise_flow}
+
     def default_solver(self, *, adaptive: bool) -> diffrax.AbstractSolver:
         if adaptive:
             return super().default_solver(adaptive=True)
-        return StrangLogODE(drift_flow=heston_drift_flow, noise_flow=heston_noise_flow)
+        if is_traced(self.args):
+            return StrangOrQuadraticExponential()
+        # In NumPy, since under jit even known arrays would give a tracer.
+        sinks = _sinks(jax.tree.map(np.asarray, self.args))
+        return QuadraticExponential() if sinks else StrangLogODE()
+
+
+def _sinks(args: Parameters) -> Any:
+    """Whether the Stratonovich drift carries V below zero from near it."""
+    return args["sigma"] ** 2 > 4 * args["kappa"] * args["theta"]
 
 
 def heston(
@@ -54,8 +70,8 @@ def heston(
     The state has the fields `log_price` and `variance`, and the property `price`. With
     fixed steps, `solver=None` is `StrangLogODE` with the exact flows. It keeps V ≥ 0
     for all parameters, but the order falls once Feller's σ² ≤ 2κθ fails. Beyond
-    σ² = 4κθ its noise step is Andersen's quadratic-exponential one. Other solvers may
-    take V below zero, where √V is read as 0.
+    σ² = 4κθ it is Andersen's quadratic-exponential step, with his correction that makes
+    exp(−rt) S a martingale. Other solvers may take V below zero, where √V is read as 0.
 
     The defaults are those of Foster, section 5.2.2.
     """
@@ -104,14 +120,16 @@ def heston_noise_flow(
     """The `noise_flow` of `heston` for `StrangLogODE`: √V moves by σ W_1/2.
 
     If σ² > 4κθ, the drift's flow would carry V below zero from near it. This is then
-    a moment-matched step that leaves V high enough.
+    a moment-matched step that leaves V high enough. The default solver has a far smaller
+    bias there.
     """
-    sinks = args["sigma"] ** 2 > 4 * args["kappa"] * args["theta"]
-    branches = _matched_noise, _exact_noise
-    return jax.lax.cond(sinks & (increment.dt > 0), *branches, increment, y, args)
+    sinks = _sinks(args) & (increment.dt > 0)
+    return jax.lax.cond(sinks, _matched_noise, _exact_noise, t, increment, y, args)
 
 
-def _exact_noise(increment: Any, y: HestonState, args: Parameters) -> HestonState:
+def _exact_noise(
+    t: Array, increment: Any, y: HestonState, args: Parameters
+) -> HestonState:
     sigma, rho = args["sigma"], args["rho"]
     W, own = increment.W, safe_sqrt(1 - rho * rho)
     mean_root = safe_sqrt(y.variance) + sigma / 4 * W[1]
@@ -122,29 +140,104 @@ def _exact_noise(increment: Any, y: HestonState, args: Parameters) -> HestonStat
     )
 
 
-def _matched_noise(increment: Any, y: HestonState, args: Parameters) -> HestonState:
+def _matched_noise(
+    t: Array, increment: Any, y: HestonState, args: Parameters
+) -> HestonState:
     """Itô's dV = σ √V dW, with the Stratonovich term of both half drifts undone."""
     kappa, sigma, rho = args["kappa"], args["sigma"], args["rho"]
     h, W = increment.dt, increment.W
     shift = lambda t: sigma * sigma / (4 * kappa) * jnp.expm1(kappa * t)
     start = jnp.maximum(y.variance - shift(-h / 2), 0)
-    end = _quadratic_exponential(
-        start, sigma * sigma * h, safe_divide(W[1], safe_sqrt(h))
-    )
+    end = _Matched(start, sigma * sigma * h).sample(safe_divide(W[1], safe_sqrt(h)))
     shared = rho * ((end - start) / sigma + sigma * h / 4)
     own = safe_sqrt((1 - rho * rho) * (start + end) / 2) * W[0]
     return HestonState(y.log_price + shared + own, end + shift(h / 2))
 
 
-def _quadratic_exponential(mean: Array, spread: Array, normal: Array) -> Array:
-    """Andersen's non-negative variable with this mean, and the variance mean · spread."""
-    is_far = 3 * mean > 2 * spread
-    ratio = spread / jnp.where(is_far, 2 * mean, 1 + spread)
-    scale = spread / (2 + 2 * jnp.sqrt(1 - ratio))
-    far = (safe_sqrt(mean - scale) + safe_sqrt(scale) * normal) ** 2
-    tail = jax.scipy.special.erfc(normal * 0.5**0.5) / 2
-    odds = safe_divide(2 * mean, (mean + spread) * tail)
-    return jnp.where(is_far, far, (mean + spread) / 2 * jnp.log(jnp.maximum(odds, 1)))
+class _Matched:
+    """Andersen's non-negative variable with this mean, and the variance mean · spread.
+
+    Far from zero it is a squared normal, and otherwise zero or exponential.
+    """
+
+    def __init__(self, mean: Array, spread: Array):
+        self.mean, self.is_far = mean, 3 * mean > 2 * spread
+        ratio = spread / jnp.where(self.is_far, 2 * mean, 1 + spread)
+        self.alpha = spread / (2 + 2 * jnp.sqrt(1 - ratio))
+        self.exponential_mean = (mean + spread) / 2
+
+    def sample(self, normal: Array, tail_dtype: Any = None) -> Array:
+        far = (safe_sqrt(self.mean - self.alpha) + safe_sqrt(self.alpha) * normal) ** 2
+        tail = jax.scipy.special.erfc(jnp.asarray(normal * 0.5**0.5, tail_dtype)) / 2
+        odds = safe_divide(self.mean, self.exponential_mean * like(tail, normal))
+        near = self.exponential_mean * jnp.log(jnp.maximum(odds, 1))
+        return jnp.where(self.is_far, far, near)
+
+    def cumulant(self, A: Array, if_infinite: Array) -> Array:
+        """log E exp(A x)."""
+        room = 1 - A * jnp.where(self.is_far, 2 * self.alpha, self.exponential_mean)
+        is_finite = room > 0
+        slope = A / jnp.where(is_finite, room, 1)
+        log = jnp.log(1 + slope * jnp.where(self.is_far, 2 * self.alpha, self.mean))
+        value = jnp.where(self.is_far, slope * (self.mean - self.alpha) + log / 2, log)
+        return jnp.where(is_finite, value, if_infinite)
+
+
+def _quadratic_exponential(step: Step, y: HestonState) -> HestonState:
+    r, kappa, theta, sigma, rho = (step.args[name] for name in _NAMES)
+    V, W, h = y.variance, step.increment.W, like(step.increment.dt, y.variance)
+    relaxed = -jnp.expm1(-kappa * h)
+    kept, gained = V * (1 - relaxed), theta * relaxed
+    spread = sigma**2 * relaxed / kappa * safe_divide(kept + gained / 2, kept + gained)
+    law = _Matched(kept + gained, spread)
+    # Our normals have float32's digits, in which erfc is several times as fast.
+    end = law.sample(safe_divide(W[1], safe_sqrt(h)), np.float32)
+    weight = (rho * kappa / sigma - rho * rho / 2) * h / 2
+    A = rho / sigma + weight
+    # With ρ > 0, a long step may have no correction. Andersen's plain drift serves then.
+    L = law.cumulant(A, rho / sigma * (V + kappa * theta * h) - weight * V)
+    own = (1 - rho * rho) * (V + end) / 2
+    change = r * h + A * end - L - own * h / 2 + safe_sqrt(own) * W[0]
+    return HestonState(y.log_price + change, end)
+
+
+class QuadraticExponential(AbstractSignatureSolver, diffrax.AbstractItoSolver):
+    """Andersen's step for `heston`, with his martingale correction.
+
+    V′ has its exact mean and variance. With A = ρ/σ + (ρκ/σ − ρ²/2) h/2,
+
+        log S += r h + A V′ − log E exp(A V′) − J h/2 + √J W_0,   J = (1 − ρ²)(V + V′)/2
+
+    Source: Andersen, "Efficient simulation of the Heston stochastic volatility model".
+    """
+
+    levy_area: ClassVar[type] = diffrax.BrownianIncrement
+    minimal_levy_area: ClassVar[type] = diffrax.BrownianIncrement
+    traits: ClassVar = Traits(exact_drift=True, weak_order=2, stability=np.inf)
+
+    def check(self, step: Step, y: HestonState) -> None:
+        """W is all that it reads."""
+
+    def advance(self, step: Step, y: HestonState) -> tuple[HestonState, None]:
+        return _quadratic_exponential(step, y), None
+
+
+class StrangLogODE(GeneralStrangLogODE):
+    """With the model's own flows, so that no program need compile a test of them."""
+
+    def __init__(self):
+        self.drift_flow, self.noise_flow = heston_drift_flow, _exact_noise
+
+    def faults(self, step: Step, y: HestonState) -> Iterator[Fault]:
+        yield from ()
+
+
+class StrangOrQuadraticExponential(StrangLogODE):
+    """For traced parameters, which may lie on either side of σ² = 4κθ."""
+
+    def advance(self, step: Step, y: HestonState) -> tuple[HestonState, None]:
+        strang, _ = super().advance(step, y)
+        return select(_sinks(step.args), _quadratic_exponential(step, y), strang), None
 
 
 def heston_call_price(sde: SDE, strike: float) -> float:
@@ -158,9 +251,7 @@ def heston_call_price(sde: SDE, strike: float) -> float:
             f"parameters, but got {describe(sde)}."
         )
     strike = as_positive("strike", as_float("strike", strike))
-    r, kappa, theta, sigma, rho = (
-        float(sde.args[name]) for name in ("r", "kappa", "theta", "sigma", "rho")
-    )
+    r, kappa, theta, sigma, rho = (float(sde.args[name]) for name in _NAMES)
     log_price, v0, T = float(sde.y0.log_price), float(sde.y0.variance), sde.t1
     moneyness = log_price - np.log(strike) + r * T
 

@@ -2,8 +2,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._numerics import like
-from ..simulation import SDE
-from ..simulation._problem import as_state
+from ..equations import SDE, as_state
 
 
 def igbm(

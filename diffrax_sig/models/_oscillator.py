@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..simulation import SDE
+from ..equations import SDE
 
 
 def oscillator(*, sigma: ArrayLike = 1.0, y0: ArrayLike = 1.0, t1: float = 1.0) -> SDE:

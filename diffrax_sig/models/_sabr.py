@@ -3,7 +3,7 @@ from jaxtyping import Array, ArrayLike
 
 from .._checks import as_positive, as_scalar, is_traced, require
 from .._numerics import safe_sqrt
-from ..simulation import SDE
+from ..equations import SDE
 
 
 def sabr(

@@ -1,23 +1,30 @@
 """Spreading independent work over a mesh of devices."""
 
+import contextlib
 import os
+import re
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._checks import as_count, describe
 
+# `numpyro.set_host_device_count` asks for devices by this flag.
+_FORCED = re.compile(r"--xla_force_host_platform_device_count=(\d+)")
+
 
 def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
     """A mesh of every device, to pass as `mesh=`.
 
     JAX sees a CPU as one device. Call this before any other JAX operation and it makes
-    one device of each core that the process may use. On accelerators, and after
+    one device of each core that the process may use, unless a count is already set.
+    On accelerators, and after
     `jax.distributed.initialize`, the mesh holds every device of every process.
 
     Args:
@@ -27,6 +34,8 @@ def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
         cores = as_count("cpu_cores", cpu_cores, most=4096)
     elif (chosen := jax.config.values["jax_num_cpu_devices"]) > 0:
         cores = chosen
+    elif forced := _FORCED.search(os.environ.get("XLA_FLAGS", "")):
+        cores = int(forced[1])
     elif hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
     else:
@@ -67,13 +76,26 @@ def sharded(
     # One automatic axis, whatever the user's mesh, keeps shardings out of array types.
     mesh = Mesh(mesh.devices.reshape(-1), ("paths",))
     arrays, static = eqx.partition(shared, eqx.is_array)
-    result = jax.shard_map(
+    spread = jax.shard_map(
         lambda arrays, rows: function(eqx.combine(arrays, static), rows),
         mesh=mesh,
         in_specs=(PartitionSpec(), PartitionSpec("paths")),
         out_specs=PartitionSpec("paths"),
         check_vma=False,
-    )(arrays, rows)
-    return jax.lax.with_sharding_constraint(
-        result, NamedSharding(mesh, PartitionSpec())
     )
+    with _without_context_mesh():
+        whole = NamedSharding(mesh, PartitionSpec())
+        result = jax.lax.with_sharding_constraint(spread(arrays, rows), whole)
+    if (context := jax.sharding.get_abstract_mesh()).empty:
+        return result
+    return jax.sharding.reshard(result, NamedSharding(context, PartitionSpec()))
+
+
+def _without_context_mesh() -> Any:
+    """Under `jax.set_mesh`, Equinox's eager comparisons fail inside a shard_map."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    with (
+        jax.core.eval_context()
+    ):  # A mesh is set on construction, and only outside jit.
+        return jax.set_mesh(None)

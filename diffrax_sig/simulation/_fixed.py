@@ -6,21 +6,26 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from .._checks import is_traced
 from .._numerics import all_finite
-from ..brownian._cell import CellNoise
-from ..brownian._stream import Stream
-from ..brownian._views import OneStep
-from ..signature._chen import reverse
-from ..signature._increments import Increment
-from ._choice import levy_area_of
-from ._outcome import Outcome, Status, status_of
-from ._paths import needs_tree, oriented, tree_for
-from ._problem import AbstractSDE
+from ..brownian import BrownianTree, CellNoise, Points, Stream, shuffled
+from ..equations import AbstractSDE
+from ..stepping import size, traits_of
+from ._ensemble import Count
+from ._feeds import AbstractFeed, AheadFeed, CellFeed, PathFeed, at
+from ._inputs import Inputs
+from ._march import Tape, finish_paths, march
+from ._outcome import Outcome, Status, has_nan, status_of
+from ._paths import tree_for
+from ._probe import Probed, judge
 from ._schedule import Schedule, make_schedule
-from ._stepper import Carry, Stepper
+from ._sobol_feed import SobolFeed, sobol_feed_for
+from ._soundness import Checks
+from ._stepper import Stepper
+from ._watch import Watch
 
 _FEW_LANES = 64
 _MOST_DRAWN_AHEAD = 2**23
@@ -30,20 +35,26 @@ class FixedSteps(eqx.Module):
     """Maps a batch of path indices to their saved states.
 
     Attributes:
+        steps: How many entries of the schedule are in use.
         stream: Path i takes its noise from child i.
+        tree: The noise of a solver that samples inside its steps.
+        inputs: What each path has of its own.
         only_end: The only save time is t1, so no buffer is needed.
         empty_steps: The schedule may hold steps of length zero.
-        draw_ahead: Draw all noise before the loop, which vectorises it over time. That
-            pays where a batch is too small to fill a vector.
+        draw_ahead: The batch is too small to fill a vector.
+        quasi: Path i is a Sobol point, in an order that the key shuffles.
     """
 
-    sde: AbstractSDE
-    solver: diffrax.AbstractSolver
+    stepper: Stepper
     schedule: Schedule
+    steps: Count
     stream: Stream
+    tree: BrownianTree | None
+    inputs: Inputs | None
     only_end: bool = eqx.field(static=True)
     empty_steps: bool = eqx.field(static=True)
     draw_ahead: bool = eqx.field(static=True)
+    quasi: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
@@ -53,87 +64,89 @@ class FixedSteps(eqx.Module):
         ts: Float[Array, " saves"],
         stream: Stream,
         batch_size: int,
+        *,
+        breaks: Any = (),
+        quasi: bool = False,
+        watch: Watch | None = None,
+        inputs: Inputs | None = None,
     ) -> "FixedSteps":
-        traced = is_traced(ts)
-        lanes = batch_size * sum(x.size for x in jax.tree.leaves(sde.noise_shape))
+        saves, ts = ts, ts if watch is None else watch.times
+        traced, traits = is_traced(ts, breaks), traits_of(solver)
+        lanes = batch_size * size(sde.noise_shape)
+        ahead = lanes < _FEW_LANES and lanes * steps <= _MOST_DRAWN_AHEAD
+        schedule = make_schedule(sde, steps, ts, breaks)
+        if not traced and len(ts) > len(saves):
+            # Fixings that cut no step must not renumber the noise of other cuts.
+            plain = make_schedule(sde, steps, saves, breaks)
+            if len(plain.starts) == len(schedule.starts):
+                schedule = schedule._replace(counters=plain.counters)
+        h, shared_args = abs(sde.t1 - sde.t0) / steps, not (inputs and inputs.has_args)
         return FixedSteps(
-            sde,
-            solver,
-            make_schedule(sde, steps, ts),
+            Stepper.of(sde, solver, h, watch, shared_args=shared_args),
+            schedule.padded(256 if ahead else 4096),
+            Count.of(len(schedule.starts)),
             stream,
+            tree_for(sde, traits.levy_area, None, stream)
+            if traits.inner_times and not quasi
+            else None,
+            inputs,
             only_end=not traced and list(ts) == [ts.dtype.type(sde.t1)],
             empty_steps=traced,
-            draw_ahead=lanes < _FEW_LANES and lanes * steps <= _MOST_DRAWN_AHEAD,
+            draw_ahead=ahead,
+            quasi=bool(quasi),
         )
+
+    def feed(self, indices: Int[Array, " paths"]) -> AbstractFeed:
+        sde, streams = self.stepper.sde, self.stream.child(indices)
+        if self.tree is not None:
+            return PathFeed(self.schedule, self.tree, streams, sde.direction)
+        noise = CellNoise(sde.noise_shape, traits_of(self.stepper.solver).levy_area)
+        if self.quasi:
+            order = shuffled(indices.astype(np.uint32), *self.stream.child(0))
+            points = Points.of(self.stream, order)
+            watch, kind = self.stepper.watch, sobol_feed_for(self.stepper.solver)
+            between = watch is not None and watch.samples_between
+            return kind(self.schedule, noise, points, self.steps.value, between)
+        kind = AheadFeed if self.draw_ahead else CellFeed
+        return kind(self.schedule, noise, streams, sde.direction)
 
     def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
-        # With a scalar state a step is one kernel. A copy of each parameter for each path
-        # keeps it so in a gradient, which would otherwise sum over the paths at each use.
-        copied = lambda x: (
-            self.sde.size == 1 and eqx.is_inexact_array(x) and x.size == 1
+        schedule, feed, steps = self.schedule, self.feed(indices), self.steps.value
+        stepper, streams = self.stepper, self.stream.child(indices)
+        own = self.inputs and self.inputs.own(stepper, indices)
+        # The last row takes the steps after the last save time.
+        rows, row = schedule.saves.size + 1, lambda k: at(schedule.slots, k)
+        saving = Tape(rows, row, lambda carry: carry.saved)
+        between = lambda k, _: stepper.between(streams, at(schedule.counters, k))
+        carry, (probed, *kept), _ = march(
+            stepper,
+            feed,
+            steps,
+            own=own,
+            tapes=[Probed.tape(len(indices), steps), *[saving] * (not self.only_end)],
+            empty_steps=self.empty_steps,
+            between=feed.between if isinstance(feed, SobolFeed) else between,
         )
-        own, shared = eqx.partition(self.sde, copied)
-        own = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(indices), *x.shape)), own)
-        solve = lambda own, index: self._solve(eqx.combine(own, shared), index)
-        return jax.vmap(solve)(own, indices)
-
-    def _solve(self, sde: AbstractSDE, index: Int[Array, ""]) -> Outcome:
-        stepper = Stepper(sde, self.solver)
-        noise = CellNoise(sde.noise_shape, levy_area_of(self.solver))
-        stream = self.stream.child(index)
-        starts, ends, counters, slots, saves = self.schedule
-
-        def draw(t0: Array, t1: Array, counter: Array) -> Increment:
-            increment = noise.draw(stream, counter, t1 - t0)
-            return increment if sde.direction > 0 else reverse(increment)
-
-        def path_for(t0: Array, t1: Array, counter: Array, drawn: Any = None) -> Any:
-            if needs_tree(self.solver):
-                return oriented(sde, tree_for(sde, noise.levy_area, None, stream))
-            return OneStep(t0, t1, draw(t0, t1, counter) if drawn is None else drawn)
-
-        def step(state: tuple[Carry, PyTree], inputs: tuple) -> tuple:
-            (carry, saved), (k, t0, t1, counter, slot) = state, inputs
-            # Indexing here leaves time as the last axis, along which the draw vectorises.
-            pick = lambda x: jax.lax.dynamic_index_in_dim(x, k, keepdims=False)
-            path = path_for(t0, t1, counter, jax.tree.map(pick, ahead))
-            # A gradient stores each step's state and noise, and repeats its stages.
-            advance = jax.checkpoint(
-                lambda carry: stepper.advance(carry, t0, t1, path), prevent_cse=False
-            )
-            if self.empty_steps:
-                carry = jax.lax.cond(t1 > t0, advance, lambda carry: carry, carry)
-            else:
-                carry = advance(carry)
-            if not self.only_end:
-                write = lambda ys, y: jax.lax.dynamic_update_index_in_dim(
-                    ys, y, slot, 0
-                )
-                saved = jax.tree.map(write, saved, carry.y)
-            return (carry, saved), None
-
-        first = jnp.argmax(ends > starts) if self.empty_steps else 0
-        t0, t1 = starts[first], ends[first]
-        carry = stepper.start(t0, t1, path_for(t0, t1, counters[first]))
-        # The last slot takes the steps after the last save time.
-        repeat = lambda y: jnp.broadcast_to(y, (saves.size + 1, *y.shape))
-        saved = None if self.only_end else jax.tree.map(repeat, sde.y0)
-        ahead = jax.vmap(draw)(starts, ends, counters) if self.draw_ahead else None
-        inputs = (
-            jnp.arange(starts.size, dtype=jnp.uint32),
-            starts,
-            ends,
-            counters,
-            slots,
-        )
-        (carry, saved), _ = jax.lax.scan(step, (carry, saved), inputs)
         if self.only_end:
-            ys = jax.tree.map(lambda y: y[None], carry.y)
+            saved = jax.tree.map(lambda y: y[:, None], carry.saved)
         else:
-            ys = jax.tree.map(lambda ys: ys[saves], saved)
+            saved = jax.tree.map(lambda ys: ys[:, schedule.saves], kept[0])
+        ys, observed = finish_paths(stepper, own, carry, saved)
         status = status_of(
-            (~all_finite(ys), Status.NOT_FINITE), (~carry.ok, Status.SOLVER_FAILED)
+            (~jax.vmap(all_finite)(ys), Status.NOT_FINITE),
+            (~carry.ok, Status.SOLVER_FAILED),
+            (jax.vmap(has_nan, axis_size=len(indices))(observed), Status.OBSERVED_NAN),
         )
-        return Outcome(
-            ys, status, jnp.sum(ends > starts, dtype=jnp.int32), jnp.int32(0)
-        )
+        probed = Probed.of(indices, probed, carry.y)
+        return Outcome(ys, status, None, None, probed, observed)
+
+    def counts(self, status: Int[Array, " paths"]) -> tuple[Array, Array]:
+        """The accepted and the rejected steps, which need no place in the loop."""
+        xp: Any = jnp if is_traced(status, self.schedule) else np
+        taken = (self.schedule.ends > self.schedule.starts).sum()
+        return xp.full_like(status, taken), xp.zeros_like(status)
+
+    def checks(self, probed: Probed, paths: int) -> Checks:
+        """Whether the steps of a run of so many paths can be trusted."""
+        steps = int(self.steps.value)
+        return judge(self.stepper, self.inputs, self.schedule, steps, probed, paths)

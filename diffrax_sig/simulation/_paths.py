@@ -3,33 +3,23 @@
 from collections.abc import Iterable
 
 import diffrax
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import ArrayLike
 
-from ..brownian import BrownianGrid, BrownianTree
-from ..brownian._path import GAUSSIAN_FIELDS
-from ..brownian._stream import Stream
-from ..brownian._views import Retraced
-from ..signature._increments import Increment
-from ._choice import levy_area_of, unwrapped
-from ._problem import AbstractSDE
+from ..brownian import GAUSSIAN_FIELDS, BrownianGrid, BrownianTree, Retraced, Stream
+from ..equations import AbstractSDE
+from ..signature import Increment
+from ..stepping import traits_of
 from ._schedule import ordered_ends
 
-_FINEST_SHARE = 2.0**-20
 
-
-def needs_tree(solver: diffrax.AbstractSolver) -> bool:
-    """Whether a solver samples the path over intervals other than its steps."""
-    return isinstance(solver, diffrax.HalfSolver | diffrax.LeapfrogMidpoint) or getattr(
-        unwrapped(solver), "needs_tree", False
-    )
-
-
-def finest_step(sde: AbstractSDE) -> float:
-    """The default floor of adaptive steps: a millionth of the span, or 16 floats."""
+def finest_step(sde: AbstractSDE, *, deep: bool = False) -> float:
+    """The floor of adaptive steps: 2⁻²⁰ of the span and 16 floats, or 2⁻⁴⁰ and 2."""
     low, high = ordered_ends(sde)
     spacing = np.spacing(np.nextafter(max(abs(low), abs(high)), low.dtype.type(0)))
-    return max(_FINEST_SHARE * float(high - low), 16 * float(spacing))
+    share, floats = (2.0**-40, 2) if deep else (2.0**-20, 16)
+    return max(share * float(high - low), floats * float(spacing))
 
 
 def tree_for(
@@ -40,13 +30,15 @@ def tree_for(
 
 def richest_levy_area(solvers: Iterable[diffrax.AbstractSolver]) -> type[Increment]:
     """Trees of different types are different paths, so coupled solves need one type."""
-    return max(map(levy_area_of, solvers), key=list(GAUSSIAN_FIELDS).index)
+    return max(
+        (traits_of(x).levy_area for x in solvers), key=list(GAUSSIAN_FIELDS).index
+    )
 
 
 def grid_for(
     sde: AbstractSDE,
     solver: diffrax.AbstractSolver,
-    cells: Int[Array, ""],
+    cells: jax.Array | np.integer,
     stream: Stream,
 ) -> BrownianGrid:
     low, high = ordered_ends(sde)
@@ -56,11 +48,13 @@ def grid_for(
         / cells.astype(low.dtype)
         * (1 + 2 * float(np.finfo(low.dtype).eps))
     )
-    return BrownianGrid(low, high, dt, sde.noise_shape, stream, levy_area_of(solver))
+    return BrownianGrid(
+        low, high, dt, sde.noise_shape, stream, traits_of(solver).levy_area
+    )
 
 
 def oriented(
-    sde: AbstractSDE, path: diffrax.AbstractBrownianPath
+    direction: int, path: diffrax.AbstractBrownianPath
 ) -> diffrax.AbstractBrownianPath:
     """The path on the solver's clock."""
-    return path if sde.direction > 0 else Retraced(path)
+    return path if direction > 0 else Retraced(path)

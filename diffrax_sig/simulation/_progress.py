@@ -1,18 +1,36 @@
 """The progress bar of long eager runs."""
 
+import sys
+from typing import Any
+
 import jax
 from tqdm import tqdm
 
 _QUIET_SECONDS = 2.0
 
 
+class _Bar(tqdm):
+    """Counts in whole numbers, although callers' totals are often estimates."""
+
+    @property
+    def format_dict(self) -> dict[str, Any]:
+        fields = dict(super().format_dict)
+        return fields | {"count": f"{fields['n']:,.0f}/{fields['total'] or 0:,.0f}"}
+
+
+def _is_watched() -> bool:
+    """Whether stderr is a terminal or a notebook, and not a file or a pipe."""
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return in_notebook or getattr(sys.stderr, "isatty", bool)()
+
+
 def progress_bar(total: float, unit: str, show: bool) -> tqdm:
     """A bar on stderr that appears only once a run has proved long."""
-    return tqdm(
+    return _Bar(
         total=total,
         unit=unit,
-        unit_scale=True,
+        bar_format="{l_bar}{bar}| {count} {unit}s [{elapsed}<{remaining}]",
         delay=_QUIET_SECONDS,
         leave=False,
-        disable=not show or jax.process_index() != 0,
+        disable=not (show and _is_watched() and jax.process_index() == 0),
     )

@@ -1,17 +1,37 @@
 """The steps of a fixed-step simulation: an even grid, cut at the save times."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._checks import as_float, describe, is_traced, require
-from ..brownian._path import rounding_error
-from ._problem import AbstractSDE
+from .._checks import as_float, describe, is_traced, require, warn
+from .._numerics import replaced
+from ..brownian import rounding_error
+from ..equations import AbstractSDE
+from ..tracing import warn_if_differentiated
 
 MAX_STEPS = 10**7
+_MOST_PADDED = 2**20
+_SMOOTH_SWITCH = (
+    "a smooth switch that the steps resolve, such as jax.nn.sigmoid((t - time) / width) "
+    "with the width in args"
+)
+_NOT_FOUND = (
+    "The time of a jump in t depends on a value that is traced (by jit, vmap or grad) or "
+    "given per path, so steps cannot land on it, a short pulse may be skipped, and "
+    "gradients in that time miss the jump; list the times that it may take in "
+    f"SDE(..., breaks=[...]), or write {_SMOOTH_SWITCH}."
+)
+_MISSED_BY_GRADIENTS = (
+    "A derivative is taken in a value that sets the time of a jump in t, and it misses "
+    f"the effect of moving the jump, even with breaks; write {_SMOOTH_SWITCH}."
+)
 
 
 class Schedule(NamedTuple):
@@ -27,6 +47,16 @@ class Schedule(NamedTuple):
     slots: Int[Array, " steps"]
     saves: Int[Array, " saves"]
 
+    def padded(self, least: int) -> "Schedule":
+        """With empty steps up to a round length, so that a new dt keeps its shapes."""
+        steps = len(self.starts)
+        if is_traced(self) or steps > _MOST_PADDED:
+            return self
+        extra = max(least, 2 ** (steps - 1).bit_length()) - steps
+        pad = lambda x, last: np.concatenate([x, np.full(extra, last, x.dtype)])
+        ends = (self.ends[-1], self.ends[-1], 0, self.slots[-1])
+        return Schedule(*map(pad, self[:4], ends), self.saves)  # pyright: ignore
+
 
 def ordered_ends(sde: AbstractSDE) -> tuple[Any, Any]:
     low, high = np.sort(np.asarray([sde.t0, sde.t1], sde.time_dtype))
@@ -36,14 +66,16 @@ def ordered_ends(sde: AbstractSDE) -> tuple[Any, Any]:
 
 def save_times(sde: AbstractSDE, ts: Any) -> Float[Array, " saves"]:
     """Checked save times, in NumPy unless they are traced."""
+    low, high = ordered_ends(sde)
+    if ts is None:
+        return np.asarray([sde.t1], low.dtype)  # pyright: ignore[reportReturnType]
     xp: Any = jnp if is_traced(ts) else np
-    given = xp.atleast_1d(xp.asarray(sde.t1 if ts is None else ts))
+    given = xp.atleast_1d(xp.asarray(ts))
     if given.ndim != 1 or given.size == 0 or given.dtype.kind not in "fiu":
         raise ValueError(
             f"ts must be a non-empty sequence of times, but got {describe(ts)}."
         )
-    times = given.astype(sde.time_dtype)
-    low, high = ordered_ends(sde)
+    times = given.astype(low.dtype)
     slack = rounding_error(low, high, *([given.dtype] * (given.dtype.kind == "f")))
     inside = (times >= low - slack) & (times <= high + slack)
     shown = {} if is_traced(ts) else {"ts": np.array2string(given, threshold=8)}
@@ -52,6 +84,41 @@ def save_times(sde: AbstractSDE, ts: Any) -> Float[Array, " saves"]:
     in_order = (sde.direction * xp.diff(times) >= 0).all()
     times = require(times, in_order, "ts must be sorted from t0 to t1", **shown)
     return xp.clip(times, low, high)
+
+
+def break_times(
+    sde: AbstractSDE, *, found: bool, per_path: PyTree = None
+) -> Float[np.ndarray, " breaks"]:
+    """The user's breaks, and with `found` the jumps that the reading has located."""
+
+    def times(sde: AbstractSDE) -> np.ndarray:
+        warn_of_hidden_jumps(sde, sde.jump_tracers())
+        return np.union1d(sde.breaks, sde.jump_times()) if found else sde.breaks
+
+    return for_any_path(times, sde, per_path) if sde.jumps_in_time else sde.breaks
+
+
+def for_any_path(
+    times: Callable[[AbstractSDE], np.ndarray], sde: AbstractSDE, per_path: PyTree
+) -> np.ndarray:
+    """`times` of the equation, in which what differs between paths is traced.
+
+    `per_path` is like `sde.args`, with None for each leaf that all paths share.
+    """
+    if not jax.tree.leaves(per_path):
+        return times(sde)
+    found = []
+    one_path = lambda own: replaced(sde, args=eqx.combine(own, sde.args))
+    jax.vmap(lambda own: found.append(times(one_path(own))))(per_path)
+    return found[0]
+
+
+def warn_of_hidden_jumps(sde: AbstractSDE, tracers: list[Any]) -> None:
+    """`tracers` set the times of jumps, which only the user's breaks can then supply."""
+    if tracers and sde.breaks.size:
+        warn_if_differentiated(tracers, _MISSED_BY_GRADIENTS)
+    elif tracers:
+        warn(_NOT_FOUND)
 
 
 def count_steps(sde: AbstractSDE, dt: Any) -> int:
@@ -75,22 +142,32 @@ def check_steps(sde: AbstractSDE, steps: float) -> None:
         )
 
 
-def make_schedule(sde: AbstractSDE, steps: int, ts: Float[Array, " saves"]) -> Schedule:
-    """Traced save times that lie on the grid leave steps of length zero."""
-    xp: Any = jnp if is_traced(ts) else np
+def make_schedule(
+    sde: AbstractSDE, steps: int, ts: Float[Array, " saves"], breaks: Any = ()
+) -> Schedule:
+    """Traced times that lie on the grid leave steps of length zero."""
+    xp: Any = jnp if is_traced(ts, breaks) else np
     low, high = ordered_ends(sde)
     grid = np.linspace(float(low), float(high), steps + 1).astype(sde.time_dtype)
-    nearest = xp.round((ts - low) / (high - low) * steps).astype(np.int32)
-    nearest = xp.asarray(grid)[xp.clip(nearest, 0, steps)]
+
+    def snapped(times: Array, slack: Any) -> Array:
+        nearest = xp.round((times - low) / (high - low) * steps).astype(np.int32)
+        nearest = xp.asarray(grid)[xp.clip(nearest, 0, steps)]
+        return xp.where(xp.abs(times - nearest) <= slack, nearest, times)
+
     # Save times are often made in float32, so that much error is forgiven.
     most = max(rounding_error(low, high), 1e-3 * (high - low) / steps)
-    slack = xp.minimum(4 * float(np.finfo(np.float32).eps) * xp.abs(ts), float(most))
-    ts = xp.where(xp.abs(ts - nearest) <= slack, nearest, ts)
+    ts = snapped(
+        ts, xp.minimum(4 * float(np.finfo(np.float32).eps) * xp.abs(ts), float(most))
+    )
+    breaks = xp.asarray(breaks, sde.time_dtype)
+    breaks = snapped(breaks, 2 * np.finfo(sde.time_dtype).eps * xp.abs(breaks))
 
-    # A stable sort puts a save time before an equal node, so that the step after them
-    # keeps the node's noise. Both directions of solve number the steps alike.
-    times = xp.concatenate([ts[:: sde.direction], grid])
-    counters = np.concatenate([-1 - np.arange(ts.size), np.arange(steps + 1)])
+    # A stable sort puts a cut before an equal node, so that the step after them keeps
+    # the node's noise. Both directions of solve number the steps alike.
+    cuts = xp.concatenate([ts[:: sde.direction], breaks])
+    times = xp.concatenate([cuts, grid])
+    counters = np.concatenate([-1 - np.arange(cuts.size), np.arange(steps + 1)])
     order = xp.argsort(times, stable=True)
     times, counters = times[order], xp.asarray(counters, np.int32)[order][:-1]
     if xp is np:

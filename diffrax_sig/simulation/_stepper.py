@@ -1,49 +1,176 @@
-"""One path of an SDE under a solver, a step at a time.
-
-Fixed steps need none of the bookkeeping in `diffrax.diffeqsolve`. A plain scan over
-these steps compiles sooner, and differentiates in both modes at a few times its cost.
-"""
+"""One path of an SDE under a solver, a step at a time."""
 
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from ._problem import AbstractSDE, forward_terms
+from .._numerics import replaced, select
+from ..brownian import CellNoise, OneStep, Stream, abreast
+from ..equations import AbstractSDE, forward_terms
+from ..observe import Between, FirstPassage, Stretch
+from ..stepping import AbstractInformedSolver, prepared, size, traits_of
+from ._watch import Seen, Watch
+
+Time = Float[Array, ""]
+_BETWEEN_SLOT = 6
 
 
 class Carry(NamedTuple):
+    """All that there is of a path in progress.
+
+    Attributes:
+        seen: What its observers remember, if there are any.
+        stopped: Whether a passage has ended it, if one can. More steps then change nothing.
+    """
+
     y: PyTree[Array]
     solver_state: Any
     ok: Bool[Array, ""]
+    seen: Seen | None = None
+    stopped: Bool[Array, ""] | None = None
+
+    @property
+    def saved(self) -> tuple[PyTree[Array], PyTree[Array] | None]:
+        """What a loop keeps at each save time, for `Stepper.finish`."""
+        return self.y, None if self.seen is None else self.seen.W
 
 
 class Stepper(eqx.Module):
+    """What the fixed and the adaptive loop repeat. Times are on the solver's clock."""
+
     sde: AbstractSDE
     solver: diffrax.AbstractSolver
+    watch: Watch | None = None
+
+    @staticmethod
+    def of(
+        sde: AbstractSDE,
+        solver: diffrax.AbstractSolver,
+        h: float,
+        watch: Watch | None = None,
+        *,
+        shared_args: bool = True,
+    ) -> "Stepper":
+        """With the work done that all paths share, for steps of about this length."""
+        t0, bare = sde.direction * sde.t0, without_span(sde)
+        if shared_args and isinstance(solver, AbstractInformedSolver):
+            solver = _prepared(bare, solver, np.asarray([t0, t0 + h], sde.time_dtype))
+        return Stepper(bare, solver, watch)
+
+    def between(self, streams: Stream, index: ArrayLike) -> Between | None:
+        """A step's randomness for the observers, with a last axis over the paths.
+
+        `index` numbers the step. It or the streams have the axis over the paths.
+        """
+        if self.watch is None or not self.watch.samples_between:
+            return None
+        noises = size(self.sde.noise_shape)
+        return Between(*abreast(streams, index, 1, noises, slot=_BETWEEN_SLOT))
 
     def start(
         self,
-        t0: Float[Array, ""],
-        t1: Float[Array, ""],
+        t0: Time,
+        t1: Time,
         path: diffrax.AbstractBrownianPath,
+        between: Between | None = None,
     ) -> Carry:
-        """The state at t0, where [t0, t1] is the first step on the solver's clock."""
-        terms = forward_terms(self.sde, path, self.solver)
-        state = self.solver.init(terms, t0, t1, self.sde.y0, self.sde.args)
-        return Carry(self.sde.y0, state, jnp.asarray(True))
+        """The state at t0, where [t0, t1] is the first step.
+
+        Of `between`, only the shapes count.
+        """
+        sde, terms = self.sde, forward_terms(self.sde, path, self.solver, step=(t0, t1))
+        state = self.solver.init(terms, t0, t1, sde.y0, sde.args)
+        carry = Carry(sde.y0, state, jnp.asarray(True))
+        if self.watch is None:
+            return carry
+        seen = self.watch.start(self._stretch(t0, t1, sde.y0, sde.y0, path, between))
+        stopped = self.watch.stopped(seen) if self.watch.stops else None
+        return carry._replace(seen=seen, stopped=stopped)
+
+    def attempt(
+        self,
+        carry: Carry,
+        t0: Time,
+        t1: Time,
+        path: diffrax.AbstractBrownianPath,
+        made_jump: Any = False,
+        between: Between | None = None,
+    ) -> tuple[Carry, PyTree[Array] | None]:
+        """The state at t1, and the solver's estimate of its error.
+
+        A path that stops in the step keeps its state from t0.
+        """
+        terms = forward_terms(self.sde, path, self.solver, step=(t0, t1))
+        made_jump = self.sde.jumps_in_time or made_jump
+        y, error, _, state, result = self.solver.step(
+            terms, t0, t1, carry.y, self.sde.args, carry.solver_state, made_jump
+        )
+        ok = diffrax.is_okay(result)
+        if self.watch is None or carry.seen is None:
+            return Carry(y, state, carry.ok & ok), error
+        step = self._stretch(t0, t1, carry.y, y, path, between)
+        seen, stopped = self.watch.update(carry.seen, step), None
+        if carry.stopped is not None:
+            ok, stopped = ok | carry.stopped, self.watch.stopped(seen)
+            y, state = select(stopped, (carry.y, carry.solver_state), (y, state))
+        return Carry(y, state, carry.ok & ok, seen, stopped), error
 
     def advance(
         self,
         carry: Carry,
-        t0: Float[Array, ""],
-        t1: Float[Array, ""],
+        t0: Time,
+        t1: Time,
         path: diffrax.AbstractBrownianPath,
+        between: Between | None = None,
     ) -> Carry:
-        terms = forward_terms(self.sde, path, self.solver)
-        y, _, _, state, result = self.solver.step(
-            terms, t0, t1, carry.y, self.sde.args, carry.solver_state, False
-        )
-        return Carry(y, state, carry.ok & diffrax.is_okay(result))
+        return self.attempt(carry, t0, t1, path, between=between)[0]
+
+    def is_crowded(
+        self, carry: Carry, t0: Time, t1: Time, path: diffrax.AbstractBrownianPath
+    ) -> Bool[Array, ""]:
+        """Whether this step could reach two barriers of a passage that is still to come."""
+        crowded = jnp.asarray(False)
+        if self.watch is None or carry.seen is None:
+            return crowded
+        step = self._stretch(t0, t1, carry.y, carry.y, path, None)
+        for x, memory in zip(self.watch.observers, carry.seen.memories, strict=True):
+            if isinstance(x, FirstPassage):
+                crowded = crowded | x.is_crowded(memory, step)
+        return crowded
+
+    def finish(self, carry: Carry, saved: Any) -> tuple[PyTree[Array], PyTree[Array]]:
+        """A path's states at the save times, and what was observed of it.
+
+        `saved` holds `Carry.saved` at each of `watch.times`, along a first axis. Rows
+        after the step in which the path stopped may hold anything.
+        """
+        if self.watch is None or carry.seen is None:
+            return saved[0], None
+        return self.watch.finish(self.sde, carry.seen, *saved)
+
+    def _stretch(
+        self, t0: Time, t1: Time, y0: Any, y1: Any, path: Any, between: Between | None
+    ) -> Stretch:
+        assert self.watch is not None
+        increment = path.evaluate(t0, t1, use_levy=True)
+        return self.watch.stretch(self.sde, (t0, t1, y0, y1), increment, between)
+
+
+@eqx.filter_jit
+def _prepared(
+    sde: AbstractSDE, solver: diffrax.AbstractSolver, ends: Float[np.ndarray, " 2"]
+) -> diffrax.AbstractSolver:
+    t0, t1 = ends
+    noise = CellNoise(sde.noise_shape, traits_of(solver).levy_area)
+    path = OneStep(t0, t1, noise.draw(Stream.from_key(0), 0, t1 - t0))
+    terms = forward_terms(sde, path, solver)
+    return prepared(solver, terms, t0, t1, sde.y0, sde.args)
+
+
+def without_span(sde: AbstractSDE) -> AbstractSDE:
+    """The equation with a direction in place of its times, which would recompile."""
+    return replaced(sde.without_breaks(), t0=0.0, t1=float(sde.direction))

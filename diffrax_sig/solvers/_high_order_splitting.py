@@ -5,12 +5,18 @@ import diffrax
 import equinox as eqx
 
 from .._numerics import add, combine
-from ..signature._space_space_time import Given, matched_slope
-from ._additive import AbstractAdditiveSolver
-from ._base import Step, Y
-from ._flows import AbstractSplittingSolver, DriftFlow, midpoint_gap
-from ._given import AbstractGivenSolver
-from ._staging import staged
+from ..signature import Given, matched_slope
+from ..stepping import (
+    AbstractAdditiveSolver,
+    AbstractGivenSolver,
+    AbstractSplittingSolver,
+    DriftFlow,
+    Step,
+    Traits,
+    Y,
+    midpoint_gap,
+    staged,
+)
 
 
 class HighOrderSplitting(
@@ -45,6 +51,11 @@ class HighOrderSplitting(
 
     given: Given | None = eqx.field(static=True, default=None)
     drift_flow: DriftFlow | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def traits(self) -> Traits:
+        exact = self.drift_flow is not None
+        return Traits(noise="additive", exact_drift=exact, weak_order=2, stability=4.0)
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         step = staged(step, y)

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._numerics import add, combine
-from ._base import Step, Y
-from ._brackets import noise_field
-from ._commutative import AbstractCommutativeSolver
-from ._flows import (
+from ..stepping import (
+    ORDER_5,
+    AbstractCommutativeSolver,
     AbstractTwoFlowSolver,
     DriftFlow,
     NoiseFlow,
+    Step,
+    Traits,
+    Y,
+    is_additive,
     midpoint_gap,
+    noise_field,
+    staged,
 )
-from ._runge_kutta import ORDER_5
-from ._staging import staged
-from ._structure import is_additive
 
 _OUTER = (3 - math.sqrt(3)) / 6
 
@@ -55,6 +57,16 @@ class HighOrderStrang(
     noise_flow: NoiseFlow | None = eqx.field(default=None, kw_only=True)
 
     levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            noise="commutative",
+            tests_commutation=True,
+            exact_drift=self.drift_flow is not None,
+            weak_order=2,
+            stability=5.9,
+        )
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         step = staged(step, y)

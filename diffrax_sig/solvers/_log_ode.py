@@ -1,4 +1,4 @@
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -7,23 +7,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics import add, combine, safe_divide
-from ..signature._space_space_time import Given, space_space_time_mean
-from ._base import Step, Y
-from ._brackets import (
+from ..signature import Given, space_space_time_mean
+from ..stepping import (
+    ORDER_3,
+    ORDER_5,
+    AbstractCommutativeSolver,
+    AbstractGivenSolver,
+    Step,
+    Traits,
+    Y,
     bracket,
     differentiating,
     drift_bracket,
+    is_additive,
+    is_separable,
     noise_field,
     size,
+    staged,
     sum_over,
     unflatten,
     unit,
 )
-from ._commutative import AbstractCommutativeSolver
-from ._given import AbstractGivenSolver
-from ._runge_kutta import ORDER_3, ORDER_5
-from ._staging import staged
-from ._structure import is_additive, is_separable
 
 # L is a matrix for each path.
 _MOST_COUPLED_NOISES = 1024
@@ -59,6 +63,14 @@ class LogODE(
     """
 
     given: Given | None = eqx.field(static=True, default=None)
+    traits: ClassVar[Traits] = Traits(
+        noise="commutative",
+        tests_commutation=True,
+        derivatives=2,
+        drift_derivatives=2,
+        weak_order=2,
+        stability=2.5,
+    )
 
     def check(self, step: Step, y: Y) -> None:
         super().check(step, y)

@@ -3,8 +3,7 @@ from typing import Any, ClassVar
 import diffrax
 
 from .._numerics import add
-from ._additive import AbstractAdditiveSolver, additive_noise
-from ._base import Step, Y
+from ..stepping import AbstractAdditiveSolver, Step, Traits, Y, additive_noise
 
 
 class ShiftedEuler(AbstractAdditiveSolver):
@@ -22,6 +21,7 @@ class ShiftedEuler(AbstractAdditiveSolver):
     """
 
     levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
+    traits: ClassVar[Traits] = Traits(noise="additive")
 
     def advance(self, step: Step, y: Y) -> tuple[Y, None]:
         early, late = additive_noise(step, y)

@@ -4,10 +4,14 @@ import diffrax
 import equinox as eqx
 
 from .._numerics import add, combine
-from ..signature._space_space_time import Given, matched_slope
-from ._additive import AbstractAdditiveSolver, additive_noise
-from ._base import Step, Y
-from ._given import AbstractGivenSolver
+from ..signature import Given, matched_slope
+from ..stepping import (
+    AbstractAdditiveSolver,
+    AbstractGivenSolver,
+    Step,
+    Y,
+    additive_noise,
+)
 
 
 class ShiftedRalston(

@@ -1,10 +1,18 @@
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 from jaxtyping import Array
 
-from ._langevin import AbstractLangevinSolver, Advanced, LangevinStep, Leaves, each
-from ._langevin_flow import Flow, phi_functions
+from ..stepping import (
+    AbstractLangevinSolver,
+    Advanced,
+    Flow,
+    LangevinStep,
+    Leaves,
+    Traits,
+    each,
+    phi_functions,
+)
 
 
 class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
@@ -28,6 +36,8 @@ class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
     Source: Foster, Lyons and Oberhauser, "The shifted ODE method for underdamped
     Langevin MCMC"; Foster, section 5.1.
     """
+
+    traits: ClassVar[Traits] = Traits(langevin=True, weak_order=3)
 
     def first_memory(self, step: LangevinStep, x: Leaves) -> Leaves:
         return step.acceleration(x)

@@ -4,9 +4,7 @@ from typing import Any, ClassVar
 import diffrax
 
 from .._numerics import add, combine
-from ._base import AbstractSignatureSolver, Step, Y
-from ._staging import stored
-from ._structure import is_separable
+from ..stepping import AbstractSignatureSolver, Step, Traits, Y, is_separable, stored
 
 _OUTER = (3 - math.sqrt(3)) / 6
 _INNER = math.sqrt(3) / 3
@@ -38,6 +36,7 @@ class SPaRK(
     """
 
     levy_area: ClassVar[type] = diffrax.SpaceTimeLevyArea
+    traits: ClassVar[Traits] = Traits(stability=3.5)
 
     def advance(self, step: Step, y: Y) -> tuple[Y, Y]:
         W, H = step.increment.W, step.increment.H

@@ -7,16 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._numerics import add, combine, like
-from ..signature._increments import SpaceSpaceLevyArea, flatten, require_field, wedge
-from ._base import Step, Y
-from ._brackets import area_bracket, bracket, differentiating, noise_field
-from ._flows import (
+from ..signature import SpaceSpaceLevyArea, flatten, require_field, wedge
+from ..stepping import (
+    ORDER_4,
     AbstractTwoFlowSolver,
     DriftFlow,
     NoiseFlow,
+    Step,
+    Traits,
+    Y,
+    area_bracket,
+    bracket,
+    differentiating,
+    noise_field,
+    reading_of,
+    staged,
 )
-from ._runge_kutta import ORDER_4
-from ._staging import staged
+from ..tracing import read_field
 
 
 class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
@@ -29,7 +36,8 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
     and then the drift for h/2, where [u, v] = v′u − u′v. The last term is ours. Given
     W its mean is h Σ_j [g_j, [g_j, g W]]/12, like that of the third level of the
     log-signature. Without it the weak order is 1 unless that sum vanishes, as it does
-    in Heston's model.
+    in Heston's model. Near a square root's zero it grows like y^(−3/2), so on a diffusion
+    with a root it is left out wherever it exceeds the terms of first order.
 
     Without flows a step costs 4 evaluations of f, 4 of g, 2m directional derivatives
     of g for m Brownian motions, and one double bracket. Choose it for fixed steps with
@@ -57,6 +65,15 @@ class StrangLogODE(AbstractTwoFlowSolver, diffrax.AbstractStratonovichSolver):
 
     levy_area: ClassVar[type] = SpaceSpaceLevyArea
     minimal_levy_area: ClassVar[type] = SpaceSpaceLevyArea
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            derivatives=2 if self.noise_flow is None else 0,
+            exact_drift=self.drift_flow is not None,
+            weak_order=2,
+            stability=4.0,
+        )
 
     def check(self, step: Step, y: Y) -> None:
         require_field(step.increment, "A", "StrangLogODE")
@@ -96,6 +113,20 @@ def _log_ode(step: Step, y: Y) -> Y:
         slope = add(first, area_bracket(step, 1 / 2, A, y))
         middle = combine((1, y), (1 / 2, slope))
         double = bracket(gH, lambda x: bracket(gH, gW, x), middle)
+        if _has_root(step, y):
+            double = jax.tree.map(_if_small, double, first, gW(middle), gH(middle))
         brackets = add(area_bracket(step, 1 / 2, A, middle), double)
     field = lambda _, x: add(gW(x), brackets)
     return add(y, ORDER_4.change(ORDER_4.slopes(field, y, add(first, brackets))))
+
+
+def _has_root(step: Step, y: Y) -> bool:
+    field = noise_field(step, 1 / 2, step.increment.W)
+    read = lambda: read_field(lambda t, x, _: field(x), None, y, None)
+    return "root" in (reading_of(step.noise_term) or read()).in_state
+
+
+def _if_small(double: Array, start: Array, middle: Array, gH: Array) -> Array:
+    """A series says nothing once its third term passes its first."""
+    first = jnp.maximum(jnp.maximum(abs(start), abs(middle)), 12**0.5 * abs(gH))
+    return jnp.where(abs(double) > first, 0, double)

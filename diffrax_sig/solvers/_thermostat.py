@@ -1,4 +1,5 @@
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -6,13 +7,20 @@ import jax
 from jaxtyping import Array
 
 from .._numerics import like, safe_divide
-from ..signature._increments import Piece, pieces_of
-from ..signature._space_space_time import Given, space_space_time_mean
-from ._base import Step, Y, find
-from ._given import AbstractGivenSolver
-from ._langevin import each, gradient_leaves, per_leaf
-from ._langevin_flow import phi_functions
-from ._thermostat_terms import ThermostatDrift, ThermostatNoise
+from ..signature import Given, Piece, pieces_of, space_space_time_mean
+from ..stepping import (
+    AbstractGivenSolver,
+    Step,
+    ThermostatDrift,
+    ThermostatNoise,
+    Traits,
+    Y,
+    each,
+    find,
+    gradient_leaves,
+    per_leaf,
+    phi_functions,
+)
 
 
 class Thermostat(
@@ -43,6 +51,7 @@ class Thermostat(
 
     given: Given | None = eqx.field(static=True, default=None)
     estimator: bool = eqx.field(static=True, default=True)
+    traits: ClassVar[Traits] = Traits(weak_order=2, stability=math.inf)
 
     def check_terms(self, terms: Any) -> None:
         if not (find(terms, ThermostatDrift) and find(terms, ThermostatNoise)):

@@ -1,9 +1,16 @@
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtyping import Array
 
-from ._langevin import AbstractLangevinSolver, Advanced, LangevinStep, Leaves, each
-from ._langevin_flow import Flow
+from ..stepping import (
+    AbstractLangevinSolver,
+    Advanced,
+    Flow,
+    LangevinStep,
+    Leaves,
+    Traits,
+    each,
+)
 
 
 class UBU(AbstractLangevinSolver):
@@ -23,6 +30,8 @@ class UBU(AbstractLangevinSolver):
     distributions of numerical approximations to ergodic stochastic differential
     equations"; Foster, section 5.1.
     """
+
+    traits: ClassVar[Traits] = Traits(langevin=True, weak_order=2)
 
     def advance(
         self, step: LangevinStep, x: Leaves, v: Leaves, memory: None

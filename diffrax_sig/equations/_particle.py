@@ -1,0 +1,77 @@
+"""What the equations of a particle in a potential share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._checks import describe_shapes, require
+from .._numerics import like
+from ..stepping import gradient_leaves, name_of, per_leaf, require_sign, unwrapped
+from ..tracing import fingerprint
+from ._fields import as_field, explained
+from ._problem import AbstractSDE, as_interval, as_state
+
+Gradient = Callable[[PyTree[Array], PyTree], PyTree[Array]]
+
+
+class AbstractParticleSDE(AbstractSDE):
+    """An SDE whose state starts with (x, v), with additive noise in v alone."""
+
+    grad_f: eqx.AbstractVar[Gradient]
+
+    @property
+    def noise_shape(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.y0[0]
+        )
+
+    def check_solver(self, solver: diffrax.AbstractSolver, *, adaptive: bool) -> None:
+        # The noise is additive, so the calculus does not matter.
+        if isinstance(
+            unwrapped(solver), diffrax.ItoMilstein | diffrax.StratonovichMilstein
+        ):
+            raise ValueError(
+                f"{name_of(solver)} is Euler's method when the noise is additive; use "
+                "diffrax.Euler(), or leave solver=None to have a better one chosen."
+            )
+
+
+def as_forward_interval(t0: Any, t1: Any) -> tuple[float, float]:
+    t0, t1 = as_interval(t0, t1)
+    expected = "t1 must be after t0 (diffrax.diffeqsolve can run the terms backwards)"
+    return require((t0, t1), t0 < t1, expected, t0=t0, t1=t1)
+
+
+def as_phase(x0: Any, v0: Any) -> tuple[PyTree[Array], PyTree[Array]]:
+    """A position, and a velocity of its shapes and dtype that is zero by default."""
+    x0 = as_state(x0, "x0")
+    v0 = jax.tree.map(jnp.zeros_like, x0) if v0 is None else as_state(v0, "v0")
+    if describe_shapes(v0) != describe_shapes(x0):
+        raise ValueError(
+            f"v0 must have x0's shape {describe_shapes(x0)}, but got "
+            f"{describe_shapes(v0)}."
+        )
+    return x0, jax.tree.map(like, v0, x0)
+
+
+def as_coefficient(
+    name: str, value: Any, x0: PyTree[Array], *, zero_allowed: bool = False
+) -> PyTree[Array]:
+    """A positive number or array for each leaf of x0."""
+    leaves = per_leaf(name, as_state(value, name), x0)
+    leaves = require_sign(name, leaves, zero_allowed=zero_allowed)
+    return jax.tree.structure(x0).unflatten(leaves)
+
+
+def checked_gradient(grad_f: Any, x: PyTree[Array], args: PyTree) -> int:
+    """The fingerprint of `grad_f`, if it is a gradient at x."""
+    as_field("grad_f", grad_f, "x, args")
+    called = lambda f, x, args: gradient_leaves(
+        lambda *point: explained("grad_f", f, *point), x, args
+    )
+    return fingerprint(called, grad_f, x, args)

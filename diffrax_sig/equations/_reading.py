@@ -1,0 +1,141 @@
+"""The reading of an SDE: what one trace of each field shows, and what follows from it."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..stepping import Noise, size
+from ..tracing import (
+    FieldReading,
+    any_noise,
+    find_jump_times,
+    find_jump_tracers,
+    read_field,
+)
+from ._diffusion import Form, as_operator, form_of, product
+from ._fields import Field, Y, as_drift, value_of
+
+# A field is costly from this many multiplications on, in all and for each of its entries.
+_COSTLY_IN_ALL, _COSTLY_PER_ENTRY = 128, 32
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reading:
+    """Facts about an equation that hold for all times, states and values of `args`.
+
+    Attributes:
+        noise: The narrowest structure that is proved, or else declared.
+        noises: The number of Brownian motions.
+        costly: The names of the fields that hold dense layers, as a neural network does.
+    """
+
+    drift: FieldReading
+    diffusion: FieldReading
+    noise: Noise
+    noises: int
+    costly: tuple[str, ...]
+    form: Form
+    noise_leaves: tuple[jax.ShapeDtypeStruct, ...]
+    noise_structure: Any
+
+    @property
+    def noise_shape(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.noise_structure.unflatten(self.noise_leaves)
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the noise commutes on the user's word alone."""
+        return self.noise == "commutative" and not self.diffusion.commutes
+
+    def lines(self) -> list[str]:
+        structure = self.noise + " (declared)" * self.is_declared
+        motions = f"{self.noises} Brownian motion{'s' * (self.noises != 1)}"
+        return [
+            f"noise: {structure}, {motions}",
+            f"drift: {self._summary('drift')}",
+            f"diffusion: {self._summary('diffusion')}",
+        ]
+
+    def _summary(self, which: str) -> str:
+        field: FieldReading = getattr(self, which)
+        parts = [
+            (f"{listed(flaws)} in {name}" if flaws else f"smooth in {name}")
+            for name, reads, flaws in (
+                ("y", field.reads_state, field.in_state),
+                ("t", field.reads_time, field.in_time),
+            )
+            if reads
+        ]
+        if which in self.costly:
+            parts.append(f"costly ({field.multiplications:,} multiplications)")
+        return "; ".join(parts) or "constant"
+
+
+def listed(flaws: tuple[str, ...]) -> str:
+    named = [f"{'an' if flaw[0] == 'u' else 'a'} {flaw}" for flaw in flaws]
+    return " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
+
+
+def read(
+    drift: Field, diffusion: Field, t: np.ndarray, y: Y, args: PyTree, commutative: bool
+) -> Reading:
+    forms = []
+
+    def noise(t: Any, y: Y, parameters: Any) -> Y:
+        value = value_of("diffusion", parameters[0], t, y, parameters[1])
+        form, shape = form_of(value, y)
+        forms.append((form, shape))
+        return product(as_operator(form, value, y), any_noise(shape))
+
+    f = read_field(
+        lambda t, y, p: as_drift(value_of("drift", p[0], t, y, p[1]), y),
+        t,
+        y,
+        (drift, args),
+    )
+    g = read_field(noise, t, y, (diffusion, args))
+    form, shape = forms[0]
+    leaves, structure = jax.tree.flatten(shape)
+    columns = 1 if form == "diagonal" else size(shape)
+    least = lambda columns: max(_COSTLY_IN_ALL, _COSTLY_PER_ENTRY * size(y) * columns)
+    fields = ("drift", f, least(1)), ("diffusion", g, least(columns))
+    return Reading(
+        drift=f,
+        diffusion=g,
+        noise=_structure(g, size(shape), commutative),
+        noises=size(shape),
+        costly=tuple(name for name, x, bar in fields if x.multiplications >= bar),
+        form=form,
+        noise_leaves=tuple(leaves),
+        noise_structure=structure,
+    )
+
+
+def _structure(diffusion: FieldReading, noises: int, declared: bool) -> Noise:
+    if not diffusion.reads_state:
+        return "additive"
+    if noises == 1:
+        return "scalar"
+    if diffusion.coordinatewise:
+        return "diagonal"
+    return "commutative" if diffusion.commutes or declared else "general"
+
+
+def jump_times_in(
+    name: str, field: Field, t: np.ndarray, y: Y, args: PyTree, span: list[float]
+) -> np.ndarray:
+    return find_jump_times(_arrays_of(name), t, y, (field, args), *span)
+
+
+def jump_tracers_in(
+    name: str, field: Field, t: np.ndarray, y: Y, args: PyTree
+) -> list[Any]:
+    return find_jump_tracers(_arrays_of(name), t, y, (field, args))
+
+
+def _arrays_of(name: str) -> Field:
+    return lambda t, y, p: eqx.filter(value_of(name, p[0], t, y, p[1]), eqx.is_array)

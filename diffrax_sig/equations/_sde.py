@@ -1,0 +1,253 @@
+"""An SDE that knows its calculus, the structure of its noise and its smoothness."""
+
+import dataclasses
+import typing
+from typing import Any, Literal
+
+import diffrax
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._checks import describe, is_traced, require
+from .._numerics import combine, replaced
+from ..stepping import Noise, ReadField, name_of, traits_of
+from ._choice import check_solver_for, default_solver_for
+from ._diffusion import Diffusion, NoiseTerm
+from ._fields import Field, Y, as_drift, as_field, evaluate
+from ._problem import AbstractSDE, as_args, as_interval, as_state, is_numbers
+from ._reading import Reading, jump_times_in, jump_tracers_in, read
+from ._stiff import stiff_solver_for
+
+Calculus = Literal["ito", "stratonovich"]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Breaks:
+    """One leaf that is never traced, since a schedule of steps is made from it."""
+
+    times: tuple[float, ...] = ()
+
+
+class SDE(AbstractSDE):
+    """dy = drift(t, y, args) dt + diffusion(t, y, args) dW, from y0 at t0 to t1.
+
+    Each field is traced once, and the solver follows from what that shows of the noise's
+    structure and of the fields' smoothness and cost; `print(sde)` tells both.
+
+    The solution is the same under every solver: the drift is converted by autodiff to
+    the calculus that the solver converges to. That needs a diffusion with no jump, no
+    root that may vanish and no replaced derivative. Otherwise the default is a solver
+    of the equation's own calculus, and naming another gives a warning. If t1 < t0, the
+    Itô integral is taken in the direction of the solve. A root such as
+    sqrt(maximum(y, 0)) is given the derivative 0 where it vanishes.
+
+    Args:
+        drift: Returns a pytree shaped like y.
+        diffusion: Returns a pytree shaped like y (or numbers) for one Brownian motion in
+            each coordinate, one shaped `y.shape + (m,)` for m shared Brownian motions,
+            or a lineax operator.
+        y0: A number, an array or a pytree of them. Its dtype sets the precision. It may
+            be complex; the Brownian motions are real.
+        t0: The start, which must not be traced.
+        t1: The end, which must not be traced.
+        calculus: "ito" or "stratonovich".
+        args: Passed to both fields. New floats or arrays here do not recompile; new
+            Python integers do.
+        commutative: Declares that g_i′ g_j = g_j′ g_i for all columns of the diffusion,
+            which allows a higher order. It is needed only where that rests on the
+            values of parameters or on an identity such as sin² + cos² = 1.
+        breaks: Times at which a field jumps, which must not be traced. Every kind of
+            step lands on them.
+        stiff: Have `solver=None` choose an implicit method.
+
+    Attributes:
+        noise: "additive", "scalar", "diagonal", "commutative" or "general".
+    """
+
+    drift: Field
+    diffusion: Field
+    y0: Y
+    t0: float
+    t1: float
+    calculus: Calculus = eqx.field(static=True)
+    args: PyTree
+    stiff: bool = eqx.field(static=True)
+    reading: Reading = eqx.field(static=True, repr=False)
+    _breaks: _Breaks = eqx.field(repr=False)
+    _has_breaks: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        drift: Field,
+        diffusion: Field,
+        y0: PyTree[ArrayLike],
+        t0: float,
+        t1: float,
+        calculus: Calculus = "ito",
+        args: PyTree = None,
+        *,
+        commutative: bool = False,
+        breaks: ArrayLike | None = None,
+        stiff: bool = False,
+    ):
+        self.drift = as_field("drift", drift)
+        self.diffusion = as_field("diffusion", diffusion)
+        if calculus not in typing.get_args(Calculus):
+            raise ValueError(
+                f'calculus must be "ito" or "stratonovich", but got {calculus!r}.'
+            )
+        if not isinstance(stiff, bool | np.bool_):
+            raise TypeError(f"stiff must be True or False, but got {describe(stiff)}.")
+        self.calculus, self.args, self.stiff = calculus, as_args(args), bool(stiff)
+        self.t0, self.t1 = as_interval(t0, t1)
+        self._breaks = _as_breaks(breaks)
+        self._has_breaks = bool(self._breaks.times)
+
+        def read_from(y0: Any) -> tuple[Y, Reading]:
+            y0 = as_state(y0, real=False)
+            t = np.zeros((), np.finfo(jax.tree.leaves(y0)[0].dtype).dtype)
+            return y0, read(drift, diffusion, t, y0, self.args, commutative)
+
+        try:
+            found = read_from(y0)
+        except (AttributeError, TypeError, ValueError):
+            # A tuple of numbers is a pytree if the fields take it so, or else an array.
+            if not (isinstance(y0, tuple) and is_numbers(y0, list | tuple)):
+                raise
+            found = None
+        self.y0, self.reading = found or read_from(_as_lists(y0))
+
+    @property
+    def noise(self) -> Noise:
+        return self.reading.noise
+
+    @property
+    def noise_shape(self) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.reading.noise_shape
+
+    @property
+    def breaks(self) -> np.ndarray:
+        return self._inside(np.array(self._breaks.times, float))
+
+    def jump_times(self) -> np.ndarray:
+        """The times inside the span at which a field is found to jump, sorted.
+
+        They follow from comparisons, tables, floors and remainders of t, with constants
+        and with the values in `args` that are not traced.
+        """
+        t, span = np.zeros((), self.time_dtype), sorted([self.t0, self.t1])
+        found = [
+            jump_times_in(name, getattr(self, name), t, self.y0, self.args, span)
+            for name in self._jumping()
+        ]
+        return self._inside(np.concatenate([np.empty(0), *found]))
+
+    def jump_tracers(self) -> list[Any]:
+        t = np.zeros((), self.time_dtype)
+        return [
+            x
+            for name in self._jumping()
+            for x in jump_tracers_in(name, getattr(self, name), t, self.y0, self.args)
+        ]
+
+    def _jumping(self) -> list[str]:
+        names = "drift", "diffusion"
+        return [x for x in names if "jump" in getattr(self.reading, x).in_time]
+
+    def _inside(self, times: np.ndarray) -> np.ndarray:
+        if not times.size:
+            return times
+        low, high = np.sort(np.array([self.t0, self.t1], self.time_dtype))
+        rounded, first = np.unique(times.astype(self.time_dtype), return_index=True)
+        return times[first][(low < rounded) & (rounded < high)]
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.reading.drift.reads_time or self.reading.diffusion.reads_time
+
+    @property
+    def jumps_in_time(self) -> bool:
+        fields = self.reading.drift, self.reading.diffusion
+        return self._has_breaks or any(field.jumps_in_time for field in fields)
+
+    @property
+    def poles_in_time(self) -> bool:
+        return self.reading.drift.poles_in_time or self.reading.diffusion.poles_in_time
+
+    def without_breaks(self) -> "SDE":
+        return replaced(self, _breaks=_Breaks())
+
+    def terms(
+        self, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
+    ) -> diffrax.MultiTerm:
+        """The terms for `diffrax.diffeqsolve` from t0 to t1, in the solver's calculus."""
+        reading, traits, weight = self.reading, traits_of(solver), 0.0
+        diffusion = Diffusion(
+            reading.diffusion, self.diffusion, reading.form, self.noise_shape
+        )
+        if self.noise != "additive" and not traits.solves(self.calculus):
+            weight = self.direction * (-0.5 if self.calculus == "ito" else 0.5)
+        f: Any = _Drift(reading.drift, self.drift, diffusion, weight)
+        g: Any = diffusion
+        term = NoiseTerm
+        if traits.dense_diffusion:
+            if np.iscomplexobj(jax.tree.leaves(self.y0)[0]):
+                raise ValueError(
+                    f"{name_of(solver)} conjugates a complex diffusion, and so solves "
+                    "another equation; use diffrax_sig.Platen(), or leave solver=None."
+                )
+            g, term = diffusion.as_matrix, diffrax.ControlTerm
+        return diffrax.MultiTerm(diffrax.ODETerm(f), term(g, path))
+
+    def default_solver(self, *, adaptive: bool) -> diffrax.AbstractSolver:
+        choose = stiff_solver_for if self.stiff else default_solver_for
+        return choose(self.reading, self.calculus, adaptive=adaptive)
+
+    def check_solver(self, solver: diffrax.AbstractSolver, *, adaptive: bool) -> None:
+        check_solver_for(self, solver, adaptive=adaptive)
+
+    def _findings(self) -> list[str]:
+        lines = [f"calculus: {'Itô' if self.calculus == 'ito' else 'Stratonovich'}"]
+        lines += self.reading.lines()
+        for name, times in (("breaks", self.breaks), ("jumps", self.jump_times())):
+            if times.size:
+                more = f" and {times.size - 6} more" if times.size > 6 else ""
+                lines.append(
+                    f"{name}: t = {', '.join(f'{t:g}' for t in times[:6])}{more}"
+                )
+        return lines
+
+
+class _Drift(ReadField):
+    """The user's drift, which `reading` is of, plus `weight` times Σ_j g_j′ g_j."""
+
+    field: Field
+    diffusion: Diffusion
+    weight: float = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Y:
+        value = evaluate("drift", self.reading.fingerprint, self.field, t, y, args)
+        value = as_drift(value, y)
+        if self.weight == 0:
+            return value
+        correction = self.diffusion.self_derivative(t, y, args)
+        return combine((1, value), (self.weight, correction))
+
+
+def _as_lists(x: Any) -> Any:
+    return list(map(_as_lists, x)) if isinstance(x, list | tuple) else x
+
+
+def _as_breaks(breaks: Any) -> _Breaks:
+    if is_traced(breaks):
+        raise TypeError(
+            "breaks must be known when the solve is traced, but got a tracer; pass a "
+            "list or a NumPy array."
+        )
+    times = np.asarray([] if breaks is None else breaks)
+    if times.ndim > 1 or times.dtype.kind not in "iuf":
+        raise TypeError(f"breaks must be a list of times, but got {describe(breaks)}.")
+    require(times, not np.isnan(times).any(), "breaks must hold no NaN")
+    return _Breaks(tuple(times.astype(float).ravel().tolist()))

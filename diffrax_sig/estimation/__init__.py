@@ -1,0 +1,14 @@
+"""Expectations of a payoff."""
+
+from ._expectation import Expectation, expectation
+from ._mlmc import mlmc
+from ._result import Estimate, Level, MultilevelEstimate
+
+__all__ = [
+    "Estimate",
+    "Expectation",
+    "Level",
+    "MultilevelEstimate",
+    "expectation",
+    "mlmc",
+]

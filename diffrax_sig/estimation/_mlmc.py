@@ -1,0 +1,168 @@
+"""An expected payoff to a requested accuracy, in one call."""
+
+import warnings
+
+import diffrax
+import jax
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._checks import as_count, as_float, as_positive, is_traced
+from ..brownian import Stream
+from ..equations import AbstractSDE, check_sde, choose_solver
+from ..signature import AbstractAreaSampler
+from ..simulation import (
+    Stepper,
+    Watch,
+    break_times,
+    device_count,
+    progress_bar,
+    save_times,
+    without_span,
+)
+from ..stepping import name_of
+from ._batches import Batch
+from ._couplings import CouplingName
+from ._giles import LEAST_LEVELS, Giles
+from ._grid import knots_of
+from ._lanes import count_lanes
+from ._levels import NOT_TRACEABLE, Sampler
+from ._payoff import FlatPayoff, Outputs, Payoff, reads_jointly
+from ._result import Estimate, Level, MultilevelEstimate, totals
+from ._scheme import choose_coupling, default_solver, rates_of
+
+
+def mlmc(
+    sde: AbstractSDE,
+    payoff: Payoff,
+    *,
+    key: PRNGKeyArray | int,
+    rmse: float,
+    observe: PyTree = None,
+    quasi: bool | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    coupling: CouplingName | None = None,
+    area: AbstractAreaSampler | None = None,
+    sensitivities: bool = False,
+    base_steps: int | None = None,
+    min_samples: int | None = None,
+    min_levels: int | None = None,
+    max_levels: int = 12,
+    max_total_steps: float = 1e11,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> MultilevelEstimate:
+    """E[payoff(y(t1))] to a root mean squared error, by multilevel Monte Carlo.
+
+    Level l takes `base_steps` · 2^l steps. With P_l its payoff,
+
+        E[P_L] = E[P_0] + Σ_{l=1..L} E[P_l − P_{l−1}]
+
+    and each difference, on shared noise, needs few samples. The samples are scrambled
+    Sobol points. They are added until the variance is under 3/4 of rmse², and levels
+    until the estimated bias is under rmse/2. Level 0 moves to more steps while the
+    measured variances show that to be cheaper. The cost is O(1/rmse²) at worst where the
+    levels' variance falls faster than their step, and nearer 1/rmse for smooth problems.
+
+    Memory does not grow with the samples. It compiles once, whatever the key, `rmse`, t1
+    and `sde.args`, and once more past 2048 steps. It cannot itself be traced: under jit
+    or grad, use `expectation`.
+
+    Source: Giles, "Multilevel Monte Carlo path simulation"; Giles and Waterhouse,
+    "Multilevel quasi-Monte Carlo path simulation"; Foster, section 5.2.2.
+
+    Args:
+        sde: The equation.
+        payoff: `payoff(y)` of the final state, or `payoff(y, observed)` with `observe`.
+            It returns a number, an array or a pytree of them.
+        key: A JAX key or an integer seed.
+        rmse: The absolute error allowed in each value of the payoff.
+        observe: A pytree of observers, from `diffrax_sig.observe`.
+        quasi: False takes independent paths. None takes Sobol points, which cost the
+            same, and whose gain on each level is measured and planned for.
+        solver: None takes the solver that `simulate` would, except on smooth noise that
+            does not commute and has no exact flows, where `SPaRK` is sooner.
+        coupling: "plain", "antithetic" or "four-way". None takes "four-way" for
+            `StrangLogODE`, "antithetic" for other solvers on noise that does not
+            commute, and otherwise "plain". None of those has a bias from the areas.
+        area: The sampler of the Lévy area, for `StrangLogODE` with "plain" (which it
+            makes the default) or "antithetic". Its error leaves a bias that `.bias` does
+            not count.
+        sensitivities: Also estimate the derivatives in y0 and args, on the same paths,
+            by forward-mode autodiff. A jump of the payoff is taken by differences.
+        base_steps: The steps on level 0, before they are cut at breaks and fixings. None
+            doubles them from 1, up to 1024, while that lowers the cost or some path is
+            unstable.
+        min_samples: The samples that first estimate a level's variance. None takes 1024,
+            or 4096 if they are mostly alike. Raise it for a payoff that is rarely nonzero.
+        min_levels: At least 3. None samples as many, but lets the estimate take fewer
+            where that is far cheaper. Raise it, with `min_samples`, to study the levels.
+        max_levels: If the bias is too large with this many levels, there is a warning
+            and `.converged` is False.
+        max_total_steps: The budget of solver steps over all paths. An `rmse` that
+            needs more is refused as soon as that is known.
+        mesh: The devices to use, as from `device_mesh()`. The samples do not depend on
+            how many there are.
+        progress: Show a bar once the run has taken two seconds.
+    """
+    check_sde(sde)
+    if is_traced(sde, payoff, key, rmse, solver, observe):
+        raise TypeError(NOT_TRACEABLE)
+    rmse = as_positive("rmse", as_float("rmse", rmse))
+    max_total_steps = as_positive(
+        "max_total_steps", as_float("max_total_steps", max_total_steps)
+    )
+    if min_samples is not None:
+        min_samples = as_count("min_samples", min_samples, least=2)
+    if min_levels is not None:
+        min_levels = as_count("min_levels", min_levels, least=LEAST_LEVELS, most=24)
+    max_levels = as_count(
+        "max_levels", max_levels, least=min_levels or LEAST_LEVELS, most=24
+    )
+    base_steps = None if base_steps is None else as_count("base_steps", base_steps)
+    device_count(mesh)
+    sensitivities = bool(sensitivities)
+    breaks = break_times(sde, found=solver is None)
+    solver = default_solver(sde, coupling, area) if solver is None else solver
+    solver = choose_solver(sde, solver, adaptive=False)
+    watch = None if observe is None else Watch.of(observe, sde, save_times(sde, None))
+    breaks = watch.with_jump_times(sde, breaks) if watch else breaks
+    knots = knots_of(sde, breaks, *([watch.times] if watch else []))
+    stepper = Stepper(without_span(sde), solver, watch)
+    flat = FlatPayoff.of(payoff, stepper, slopes=sensitivities)
+    between = watch is not None and watch.samples_between
+    joint = between and reads_jointly(payoff, stepper)
+    chosen = choose_coupling(sde, solver, coupling, area, between, joint)
+    outputs = Outputs(sde, flat, sensitivities)
+    batch = Batch(
+        stepper,
+        flat,
+        knots,
+        jax.device_get(Stream.from_key(key)),
+        chosen,
+        quasi=quasi is None or bool(quasi),
+        lanes=count_lanes(max(sde.size, chosen.size), outputs.size, flat),
+        outputs=outputs.size,
+        sensitivities=sensitivities,
+    )
+    with progress_bar(0, "step", progress) as bar:
+        sampler = Sampler(sde, batch, mesh, max_total_steps, bar)
+        sizes = base_steps, min_samples, min_levels, max_levels
+        giles = Giles(sampler, rmse, flat.size, rates_of(stepper, joint), *sizes)
+        giles.run()
+
+    for doubt in filter(None, [*giles.doubts(), flat.doubt]):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    found = giles.levels, giles.bias.size
+    return MultilevelEstimate(
+        *totals(*found, flat.shaped),
+        converged=giles.converged,
+        levels=tuple(Level.of(tally, flat.shaped) for tally in giles.levels),
+        sensitivities=(
+            Estimate(*totals(*found, outputs.sensitivities)) if sensitivities else None
+        ),
+        solver_steps=sampler.spent,
+        solver=name_of(solver),
+        coupling=chosen.name,
+        quasi=batch.quasi,
+    )

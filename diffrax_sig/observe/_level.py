@@ -1,0 +1,326 @@
+"""How one real function d(t, y) of a path moves between the ends of a step.
+
+Where the noise drives d, measure it in units of its own noise s = |∇d · g| (Lamperti's
+transform). It is then a Brownian bridge but for terms that do not harm weak order 2, and
+the law of its minimum is known. Elsewhere d has a derivative in time, and is a cubic.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics import combine, like, safe_divide, safe_sqrt, select, sign
+from ..equations import SDE
+from ..signature import flatten
+from ..tracing import depends_on
+from ._stretch import Between, Noises, Stretch, Time, Y
+
+Number = Float[Array, ""]
+Distance = Callable[[Time, Y], Number]
+
+# A bridge strays further than this many of its standard deviations too rarely to matter.
+_REACH = 4.0
+
+
+class Heading(NamedTuple):
+    """The noise s of d, the unit noise that raises d fastest, and its move of the state."""
+
+    s: Number
+    normal: Noises
+    move: Y
+
+
+def heading(step: Stretch, d: Distance, t: Time, y: Y) -> Heading:
+    value, pull = jax.vjp(lambda y: d(t, y), y)
+    push = step.diffusion(t, y)
+    zeros = jax.tree.map(jnp.zeros_like, step.W)
+    b = flatten(jax.vjp(push, zeros)[1](*pull(jnp.ones_like(value)))[0])
+    if b.size == 1:
+        normal = sign(b)
+        s = normal[0] * b[0]
+    else:
+        s = safe_sqrt(jnp.sum(b * b))
+        normal = b * safe_divide(1, s)
+    return Heading(s, normal, push(step.as_noise(normal)))
+
+
+class Scale(NamedTuple):
+    """s at a state, and two derivatives in the distance a that noise carries it down.
+
+    Over that distance d falls by δ = s a + (slope + bend · δ/3s) a²/2. This is right to
+    third order, exact if s is linear in a, and has a closed form both ways. The
+    derivatives are None if s does not depend on the state.
+    """
+
+    s: Number
+    slope: Any
+    bend: Any
+
+    @staticmethod
+    def at(step: Stretch, d: Distance, t: Time, y: Y) -> "Scale":
+        def slope(y: Y) -> tuple[Number, Number]:
+            s = lambda y: heading(step, d, t, y).s
+            return jax.jvp(s, (y,), (heading(step, d, t, y).move,))
+
+        (s, rise), (_, bend) = jax.jvp(slope, (y,), (heading(step, d, t, y).move,))
+        return Scale(s, -rise, bend)
+
+    @property
+    def is_usable(self) -> Bool[Array, ""]:
+        return (self.s > 0) & jnp.isfinite(sum(jax.tree.leaves(self)))
+
+    def or_constant(self, usable: Bool[Array, ""], s: Number | float) -> "Scale":
+        rest = jax.tree.map(lambda x: jnp.where(usable, x, 0), self[1:])
+        return Scale(jnp.where(usable, self.s, s), *rest)
+
+    def after(self, a: Number, reach: Number) -> Number:
+        if self.slope is None:
+            return self.s
+        a = jnp.minimum(a, reach)
+        return self.s + a * (self.slope + a * self.bend / 2)
+
+    def depth(self, a: Number, reach: Number) -> Number:
+        """δ, which stops where the noise dies out. δ/s counts only up to `reach`."""
+        s, slope, bend = self
+        if slope is None:
+            return s * a
+        dies = s + slope * a < 0
+        a = jnp.where(dies, s, a) / jnp.where(dies, -slope, 1)
+        plain, third = a * (s + slope * a / 2), bend * a * a / 6
+        far = plain + reach * third
+        return jnp.where(
+            far < reach * s, plain * s / jnp.where(far < reach * s, s - third, 1), far
+        )
+
+    def distance(self, depth: Number, reach: Number) -> tuple[Number, Any]:
+        """The inverse of `depth`, and whether the noise lasts that far."""
+        s, slope, bend = self
+        if slope is None:
+            return depth * (1 / s), True
+        near = depth / jnp.maximum(s, depth * (1 / reach))
+        square = s * s + 2 * (slope + near * bend / 3) * depth
+        return 2 * depth / (s + safe_sqrt(square)), square > -1e-5 * s * s
+
+
+class Cubic(NamedTuple):
+    """d₀ + r c + b c² + a c³ in the fraction c of the step."""
+
+    d0: Number
+    r: Number
+    b: Number
+    a: Number
+
+    @staticmethod
+    def hermite(d0: Any, d1: Any, r0: Any, r1: Any) -> "Cubic":
+        rise = d1 - d0
+        return Cubic(d0, r0, 3 * rise - 2 * r0 - r1, r0 + r1 - 2 * rise)
+
+    def __call__(self, c: Number) -> Number:
+        return self.d0 + c * (self.r + c * (self.b + c * self.a))
+
+    def trough(self) -> Number:
+        """Where its local minimum is, if that is inside the step."""
+        _, r, b, a = jax.lax.stop_gradient(self)
+        root = jnp.sqrt(jnp.maximum(b * b - 3 * a * r, 0))
+        c = safe_divide(*select(b > 0, (-r, b + root), (root - b, 3 * a)))
+        return jnp.clip(c, 0, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+    """The function d over a step.
+
+    Attributes:
+        driven: The noise may reach d directly.
+        smooth: It may not, and d is then worth a cubic.
+        varies: Its noise may depend on the state.
+    """
+
+    step: Stretch
+    d: Distance
+    driven: bool
+    smooth: bool
+    varies: bool
+
+    @staticmethod
+    def of(step: Stretch, d: Distance) -> "Level":
+        return Level(step, d, *kinds(step, d))
+
+    @property
+    def reach(self) -> Number:
+        return _REACH * jnp.sqrt(self.step.h)
+
+    @functools.cached_property
+    def values(self) -> tuple[Number, Number]:
+        first, second = (self.d(*end) for end in self.step.ends)
+        return first, second
+
+    @functools.cached_property
+    def lower(self) -> Number:
+        return jnp.minimum(*self.values)
+
+    @functools.cached_property
+    def rises(self) -> Bool[Array, ""]:
+        return jnp.less(*self.values)
+
+    @functools.cached_property
+    def bridge(self) -> "Bridge":
+        step, ends = self.step, self.step.ends
+        if self.varies:
+            scales = [Scale.at(step, self.d, *end) for end in ends]
+        else:
+            scales = [Scale(heading(step, self.d, *end).s, None, None) for end in ends]
+        normals = [heading(step, self.d, *end).normal for end in ends]
+        low, high, normal = select(
+            self.rises, (*scales, normals[0]), (*scales[::-1], normals[1])
+        )
+        moves = low.is_usable
+        low = low.or_constant(moves, 1)
+        # An end where the noise has no direction, as at the centre of a disc, borrows it.
+        high = high.or_constant(high.is_usable, low.s)
+        d0, d1 = map(_capped, self.values)
+        gap, _ = high.distance(jnp.abs(d1 - d0), self.reach)
+        ratio = low.s / jnp.clip(high.after(gap, self.reach), low.s / 4, low.s * 4)
+        return Bridge(low, normal, gap, ratio, moves)
+
+    @functools.cached_property
+    def cubic(self) -> Cubic:
+        step, (d0, d1) = self.step, map(_capped, self.values)
+        if not self.smooth:
+            return Cubic.hermite(d0, d1, d1 - d0, d1 - d0)
+        dt = step.t1 - step.t0
+        rates = (
+            jax.jvp(self.d, (t, y), (dt, combine((dt, step.drift(t, y)))))[1]
+            for t, y in step.ends
+        )
+        return Cubic.hermite(
+            d0, d1, *(jnp.where(jnp.isfinite(r), r, d1 - d0) for r in rates)
+        )
+
+    @functools.cached_property
+    def surprise(self) -> Number:
+        """−log U for the uniform U that sets the minimum. A larger one is deeper."""
+        bridge, between, h = self.bridge, self.between, self.step.h
+        first = like(-jnp.log(_uniform(bridge.normal, between.normals)), h)
+        if between.halves is None:
+            return first
+        second = like(-jnp.log(_uniform(bridge.normal, between.halves[1])), h)
+        (middle, gap), halves = self._middle, (first, second)
+        near, far = select(self.rises, halves, halves[::-1])
+        lowest = lambda a, b, e: (a + b - safe_sqrt((a - b) ** 2 + h * e)) / 2
+        a = -jnp.minimum(lowest(0, middle, near), lowest(middle, gap, far))
+        return between.either(2 * a * (a + gap) / h, first)
+
+    @property
+    def between(self) -> Between:
+        assert self.step.between is not None
+        return self.step.between
+
+    @property
+    def _middle(self) -> tuple[Number, Number]:
+        """A standard bridge from 0 at the lower end: its midpoint and its other end."""
+        assert self.between.halves is not None
+        gap = self.bridge.gap * jax.lax.rsqrt(self.bridge.ratio)
+        bulge = like(self.between.halves[0], gap)
+        return gap / 2 + jnp.sum(self.bridge.normal * bulge), gap
+
+    @functools.cached_property
+    def _lowest_without_noise(self) -> Number:
+        if not self.smooth:
+            return self.lower
+        dip = self.cubic(self.cubic.trough())
+        return jnp.where((dip < self.lower) & jnp.isfinite(self.lower), dip, self.lower)
+
+    @property
+    def minimum(self) -> Number:
+        """A sample of the least value of d over the step."""
+        if not self.driven:
+            return self._lowest_without_noise
+        low, normal, gap, ratio, moves = self.bridge
+        area = self.step.h * self.surprise
+        if (wall := self.step.wall) is not None:  # The path has not gone through it.
+            area = area * (1 - jnp.maximum(jnp.sum(wall * normal), 0) ** 2)
+        a = safe_divide(area, gap + safe_sqrt(gap * gap + 2 * ratio * area))
+        depth = jnp.maximum(low.depth(a, self.reach), 0)
+        return jnp.where(moves, self.lower - depth, self._lowest_without_noise)
+
+    @property
+    def clearance(self) -> Number:
+        """How far the lower end is above d = 0, in units of noise. It may be negative."""
+        side, low = sign(self.lower), self.bridge.low
+        low = low if low.slope is None else low._replace(slope=side * low.slope)
+        return side * low.distance(jnp.abs(_capped(self.lower)), self.reach)[0]
+
+    def passage(self) -> tuple[Bool[Array, ""], Number]:
+        """Whether `minimum` is at most 0, and the chance that it is not, given the ends.
+
+        NaN counts as a passage, so that it is not lost.
+        """
+        clear = self._lowest_without_noise > 0
+        if not self.driven:
+            return ~clear, like(clear, self.lower)
+        (low, normal, gap, ratio, moves), h = self.bridge, self.step.h
+        a, lasts = low.distance(_capped(jnp.maximum(self.lower, 0)), self.reach)
+        exponent = 2 / h * a * (gap + ratio * a)
+        touch = jnp.where(lasts, jnp.exp(-exponent), 0)
+        if self.between.halves is None:
+            missed = like(_uniform(normal, self.between.normals), touch) > touch
+            chance = 1 - touch
+        else:
+            missed = (self.surprise < exponent) | jnp.logical_not(lasts)
+            a, (middle, gap) = a * jnp.sqrt(ratio), self._middle
+            rate = -4 / h * jnp.maximum(a + middle, 0)
+            both = (1 - jnp.exp(rate * a)) * (1 - jnp.exp(rate * (a + gap)))
+            chance = self.between.either(jnp.where(lasts, both, 1), 1 - touch)
+        missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
+        return ~missed, jnp.where(moves, chance, like(clear, chance))
+
+
+class Bridge(NamedTuple):
+    """d in units of noise, from the step's lower end.
+
+    A level that is a below that end is `gap + ratio · a` below the other one. The ratio
+    is 1 where the noise depends on the level alone. `moves` says that there is noise.
+    """
+
+    low: Scale
+    normal: Noises
+    gap: Number
+    ratio: Number
+    moves: Bool[Array, ""]
+
+
+def kinds(step: Stretch, d: Callable[[Time, Y], Any]) -> tuple[bool, bool, bool]:
+    """The flags of a `Level`, as far as the form of the equation tells."""
+    (t, y), sde = step.ends[0], step.sde
+
+    def pushed(y: Y, w: Any) -> Any:
+        return jax.jvp(lambda y: d(t, y), (y,), (step.diffusion(t, y)(w),))[1]
+
+    driven = depends_on(lambda w: pushed(y, w), step.W)
+    varies = driven and depends_on(lambda y: pushed(y, step.W), y)
+    # An entry of a general diffusion may still be zero, which shows only at run time.
+    return driven, not driven or (isinstance(sde, SDE) and sde.size > 1), varies
+
+
+def _capped(d: Number) -> Number:
+    """Infinity, as of a barrier that is switched off, must not become NaN."""
+    most = float(np.finfo(d.dtype).max) ** 0.5
+    return jnp.clip(d, -most, most)
+
+
+def _uniform(normal: Noises, normals: Noises) -> Number:
+    """Φ(−normal · normals).
+
+    Functions of one path that the noise drives alike share it, those that it drives
+    independently do not, and a maximum is antithetic to the minimum.
+    """
+    # With one noise nothing here has a derivative, and the normals are float32 anyway.
+    normal = normal.astype(np.float32) if normal.size == 1 else normal
+    return jax.lax.erfc(jnp.sum(normal * like(normals, normal)) * 0.5**0.5) / 2

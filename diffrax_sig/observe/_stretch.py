@@ -1,0 +1,162 @@
+"""What an observer is shown of one step."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._checks import describe
+from ..brownian import OneStep
+from ..equations import SDE, AbstractSDE, explained
+from ..stepping import inner_ends, off_poles
+from ..tracing import with_flat_roots
+
+Y = PyTree[Array]
+Time = Float[Array, ""]
+Function = Callable[[Any, Y, PyTree], Any]
+# A number for each Brownian motion, in the order of the leaves of W.
+Noises = Float[Array, " noises"]
+
+
+class Between(NamedTuple):
+    """The randomness of a step's inside. It is independent of what the solver is given.
+
+    Attributes:
+        normals: Standard normals. With `halves`, those of the step's first half.
+        halves: To share the noise of two finer steps: W(midpoint) less the mean of W at
+            the ends, and the normals of the second half.
+        is_split: Where this is False, `halves` is ignored, so that one compiled step can
+            serve both levels.
+    """
+
+    normals: Noises
+    halves: tuple[Noises, Noises] | None = None
+    is_split: Bool[Array, ""] | None = None
+
+    def either(self, split: Array, whole: Array) -> Array:
+        """Of the results with and without the halves, the one that holds."""
+        return (
+            split if self.is_split is None else jnp.where(self.is_split, split, whole)
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Stretch:
+    """One step of one path, as an observer sees it.
+
+    Attributes:
+        t0: The time at its start.
+        t1: The time at its end, which is before t0 in a backward solve.
+        y0: The state at its start.
+        y1: The state at its end.
+        W: The increment of the Brownian motion.
+        H: Its space-time Lévy area, or None if the solver does not draw that.
+        K: Its space-time-time Lévy area, or None.
+        sde: The equation, with this path's own start and parameters.
+        between: What extremes are sampled from, if an observer asks for it.
+        wall: If the path stops at t1, the direction of the noise that leads away from
+            the barrier there.
+        jumps: A field or an observed function may jump in t, on an end of the step.
+        poles: One of them divides by something that time may take to zero.
+        version: Changes with what the observed functions compute.
+        fn: The function that is being observed, whose poles `ends` keeps off too.
+    """
+
+    t0: Time
+    t1: Time
+    y0: Y
+    y1: Y
+    W: PyTree[Array]
+    H: PyTree[Array] | None
+    K: PyTree[Array] | None
+    sde: AbstractSDE
+    between: Between | None = None
+    wall: Noises | None = None
+    jumps: bool = False
+    poles: bool = False
+    version: int = 0
+    fn: Function | None = None
+
+    @property
+    def args(self) -> PyTree:
+        return self.sde.args
+
+    @property
+    def h(self) -> Time:
+        """The length, which is positive."""
+        return self.sde.direction * (self.t1 - self.t0)
+
+    def seen_by(self, fn: Function) -> "Stretch":
+        return dataclasses.replace(self, fn=fn)
+
+    @property
+    def ends(self) -> tuple[tuple[Time, Y], tuple[Time, Y]]:
+        """(t, y) at both ends. Where something may jump, t is just inside the step."""
+        return self._end(0, self.y0), self._end(1, self.y1)
+
+    def _end(self, k: int, y: Y) -> tuple[Time, Y]:
+        step = self.t0, self.t1
+        if not self.jumps:
+            return step[k], y
+        near = inner_ends(*step)[k]
+        if not self.poles:
+            return near, y
+
+        def fields(t: Time) -> Any:
+            value = self.fn and value_of(self.fn, t, y, self.args)
+            return value, self.drift(t, y), self.diffusion(t, y)(self.W)
+
+        return off_poles(fields, step[k], near, step), y
+
+    def value(self, fn: Function, t: Time, y: Y) -> PyTree[Array]:
+        """fn(t, y, args) in the state's precision. A vanishing root has the slope 0."""
+        return evaluate(self.version, fn, t, y, self.args)
+
+    def drift(self, t: Time, y: Y) -> Y:
+        """f(t, y), in the equation's own calculus."""
+        return self._terms()[0].vf(t, y, self.args)
+
+    def diffusion(self, t: Time, y: Y) -> Callable[[PyTree[Array]], Y]:
+        """The map w ↦ g(t, y) w, from one evaluation of g."""
+        term = self._terms()[1]
+        field = term.vf(t, y, self.args)
+        return lambda w: term.prod(field, w)
+
+    def _terms(self) -> Any:
+        sde = self.sde
+        ito = not isinstance(sde, SDE) or sde.calculus == "ito"
+        solver = diffrax.Euler() if ito else diffrax.Heun()
+        return sde.terms(OneStep(self.t0, self.t1, None), solver).terms
+
+    def as_noise(self, flat: Noises) -> PyTree[Array]:
+        """A vector in the shape of W."""
+        leaves, structure = jax.tree.flatten(self.W)
+        starts = np.cumsum([0, *(x.size for x in leaves)])
+        return structure.unflatten(
+            flat[start : start + x.size].reshape(x.shape)
+            for start, x in zip(starts, leaves, strict=False)
+        )
+
+
+def value_of(fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
+    def convert(x: Any) -> Array:
+        if not eqx.is_array_like(x):
+            raise TypeError(
+                f"An observed function must return numbers, but gave {describe(x)}."
+            )
+        wider = np.complex64 if jnp.iscomplexobj(x) else np.float32
+        return jnp.asarray(x, np.result_type(t.dtype, wider))
+
+    return jax.tree.map(convert, explained("An observed function", fn, t, y, args))
+
+
+@eqx.filter_jit
+def evaluate(version: int, fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
+    """`value_of` with flat roots, traced once for each `version` of the function."""
+    return with_flat_roots(lambda point: value_of(fn, point[0], point[1], args), (t, y))

@@ -1,0 +1,112 @@
+"""Running paths that take different numbers of steps.
+
+Under a plain vmap every path would wait for the slowest. Here a lane that finishes its
+path takes the next one from a queue.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from ...brownian import Stream
+from ._driver import AbstractDriver, Lanes, Progress, by_lane, rows_of, with_rows
+
+# Refilling costs about an iteration, and a finished lane waits for half of these.
+_ITERATIONS_PER_REFILL = 8
+
+
+class Job(eqx.Module):
+    """A batch of paths to run.
+
+    Attributes:
+        starts: Each path's first carry.
+        own: Each path's own leaves of the stepper.
+        count: How many paths are real. The others are left as they start.
+        rows: How many saved states a path has on its way. The last carry gives the rest.
+        stop_on_failure: Give up as soon as a path fails.
+    """
+
+    driver: AbstractDriver
+    starts: Any
+    own: Any
+    streams: Stream
+    count: Int[Array, ""]
+    lanes: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+    stop_on_failure: bool = eqx.field(static=True)
+
+    @property
+    def paths(self) -> int:
+        return len(self.streams.key0)
+
+    def load(self, paths: Int[Array, " lanes"]) -> Lanes:
+        """Lanes at the start of these paths. Those past `count` are not running."""
+        carry, own, streams = rows_of((self.starts, self.own, self.streams), paths)
+        control = jax.vmap(self.driver.begin)(streams, carry, own)
+        progress = control.progress._replace(running=paths < self.count)
+        return Lanes(carry, own, control._replace(progress=progress))
+
+    def saved_row(self, paths: Array, before: Progress, after: Progress) -> Array:
+        """The row of `Run.saved` that an iteration fills, or one past the end."""
+        stops = self.driver.stops
+        row, saved = (
+            jax.vmap(lambda k, table=table: stops.at(table, k, 1))(before.segment)
+            for table in (stops.rows, stops.saved)
+        )
+        fills = (after.segment > before.segment) & saved & (row < self.rows)
+        return jnp.where(fills, paths * self.rows + row, self.paths * self.rows)
+
+
+class Run(NamedTuple):
+    """For each path its last carry and progress, and its `rows` of saved states in turn."""
+
+    carry: Any
+    saved: PyTree[Array]
+    progress: Progress
+
+
+def run_queue(job: Job) -> Run:
+    def iterate(_: Any, state: tuple) -> tuple:
+        before, scratch, paths, saved = state
+        after, scratch, _, _ = job.driver.iterate(before, scratch)
+        if job.rows:
+            row = job.saved_row(paths, before.control.progress, after.control.progress)
+            saved = with_rows(saved, row, after.carry.saved)
+        return after, scratch, paths, saved
+
+    def serve(state: tuple) -> tuple:
+        lanes, scratch, paths, waiting, _, run = state
+        free = ~lanes.control.progress.running
+        turns = jnp.cumsum(free, dtype=paths.dtype)
+        paths = jnp.where(free, jnp.minimum(waiting + turns - 1, job.paths), paths)
+        state = by_lane(free, job.load(paths), lanes), scratch, paths, run.saved
+        lanes, scratch, _, saved = jax.lax.fori_loop(
+            0, _ITERATIONS_PER_REFILL, iterate, state
+        )
+        progress = lanes.control.progress
+        carry, written = with_rows(
+            (run.carry, run.progress), paths, (lanes.carry, progress)
+        )
+        waiting = jnp.minimum(waiting + turns[-1], job.paths)
+        more = progress.running.any() | (waiting < job.count)
+        if job.stop_on_failure:
+            more = more & ~progress.status.any()
+        return lanes, scratch, paths, waiting, more, Run(carry, saved, written)
+
+    idle = jnp.full(job.lanes, job.paths, jnp.int32)
+    lanes = job.load(idle)
+    blank = lambda count: lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype)
+    saved = jax.tree.map(blank(job.paths * job.rows), job.starts.saved)
+    run = Run(job.starts, saved, jax.tree.map(blank(job.paths), lanes.control.progress))
+    state = (
+        lanes,
+        job.driver.scratch(job.lanes),
+        idle,
+        jnp.int32(0),
+        jnp.asarray(True),
+        run,
+    )
+    return jax.lax.while_loop(lambda state: state[4], serve, state)[-1]

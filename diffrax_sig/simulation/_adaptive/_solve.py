@@ -1,0 +1,270 @@
+"""From the arguments of an adaptive run to its saved states."""
+
+import math
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..._checks import as_count, as_float, as_positive, describe, is_traced, require
+from ...brownian import OneStep, Stream
+from ...control import (
+    FIRST_STEP_SHARE,
+    NoSkipController,
+    NoSkipPIController,
+    PrevisibleController,
+    check_tolerances,
+)
+from ...equations import AbstractSDE, needs_previsible_steps
+from ...signature import Increment, SwingLevyArea
+from ...stepping import traits_of
+from ...tracing import from_cells
+from .._ensemble import default_batch_size
+from .._inputs import Inputs
+from .._march import finish_paths
+from .._outcome import Outcome, Status, has_nan
+from .._paths import finest_step, tree_for
+from .._stepper import Stepper, without_span
+from .._watch import Watch
+from ._controlled import Controlled
+from ._driver import Progress, by_lane
+from ._halving import Halving
+from ._queue import Job
+from ._reverse import run
+from ._sizes import Sizes
+from ._stops import Stops
+
+DEFAULT_MAX_STEPS = 2**16
+
+# Fewer lanes waste less while the last, longest paths finish.
+_PATHS_PER_LANE = 32
+_FEWEST_LANES = 16
+_MOST_LEVELS = 40
+# Shares of the span: the longest step, that where a field depends on time, and the first.
+_LONGEST, _LONGEST_IF_FORCED, _FIRST = 1 / 8, 1 / 128, 1 / 32
+_FIRST_IF_UNCHECKED = 1 / 1024
+
+
+def queue_length(sde: AbstractSDE) -> int:
+    """Paths in a batch."""
+    return _PATHS_PER_LANE * max(1, default_batch_size(sde.size) // 4)
+
+
+def needs_tree(solver: diffrax.AbstractSolver) -> bool:
+    """Whether a solver reads more of the path than a node of the stack holds."""
+    traits = traits_of(solver)
+    return traits.inner_times or traits.levy_area is SwingLevyArea
+
+
+class AdaptiveSteps(eqx.Module):
+    """Maps a batch of path indices to their saved states.
+
+    Attributes:
+        stream: Path i takes its noise from child i.
+        rows: How many save times may lie before t1.
+        stop_on_failure: Give up on a batch as soon as one of its paths fails.
+    """
+
+    stepper: Stepper
+    rules: Halving | Controlled
+    stream: Stream
+    inputs: Inputs | None
+    rows: int = eqx.field(static=True)
+    stop_on_failure: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        sde: AbstractSDE,
+        solver: diffrax.AbstractSolver,
+        ts: Float[Array, " saves"],
+        stream: Stream,
+        *,
+        rtol: Any = None,
+        atol: Any = None,
+        controller: Any = None,
+        dt: Any = None,
+        dtmin: Any = None,
+        dtmax: Any = None,
+        breaks: Any = (),
+        max_steps: int = DEFAULT_MAX_STEPS,
+        stop_on_failure: bool = False,
+        levy_area: type[Increment] | None = None,
+        on_tree: bool = False,
+        watch: Watch | None = None,
+        inputs: Inputs | None = None,
+    ) -> "AdaptiveSteps":
+        """`levy_area` and `on_tree` put the solves of different solvers on one path."""
+
+        def number(x: Any) -> Any:
+            return (jnp if is_traced(x) else np).asarray(x, sde.time_dtype)
+
+        ts = ts if watch is None else watch.times
+        traits, span = traits_of(solver), abs(sde.t1 - sde.t0)
+        levy_area, previsible = (
+            levy_area or traits.levy_area,
+            needs_previsible_steps(sde, solver),
+        )
+        stops = Stops.of(sde, ts, breaks)
+        most: Any = np.asarray(as_count("max_steps", max_steps), np.int32)
+        on_tree = on_tree or controller is not None or needs_tree(solver)
+        implicit = traits.stability == math.inf and not traits.exact_drift
+        shortest = finest_step(sde, deep=implicit and not on_tree)
+        if dtmin is not None:
+            shortest = as_positive("dtmin", as_float("dtmin", dtmin))
+        # A span that paths are meant to stop within says little of their time scale.
+        is_open = watch is not None and watch.stops
+        share = _LONGEST_IF_FORCED if sde.depends_on_time or is_open else _LONGEST
+        longest = number(_longest(span, share, dtmin, dtmax, controller, int(most)))
+        if controller is None:
+            rtol, atol = map(
+                number,
+                check_tolerances(*(0.0 if x is None else x for x in (rtol, atol))),
+            )
+        if previsible and controller is None and dtmax is None:
+            # An estimate says nothing of a jump that its step did not cross.
+            xp: Any = jnp if is_traced(rtol, atol) else np
+            longest = number(
+                xp.minimum(longest, span * xp.sqrt(xp.maximum(rtol, atol)))
+            )
+
+        if on_tree:
+            if controller is None:
+                forced = dtmin is not None or previsible
+                controller = NoSkipPIController(
+                    rtol, atol, dtmin=number(shortest), force_dtmin=forced
+                )
+            else:
+                controller = _checked(controller, previsible)
+            resolution = _resolution(sde, shortest, stops)
+            rules = Controlled(
+                stops,
+                controller.wrap(sde.direction),
+                tree_for(sde, levy_area, resolution, stream),
+                number(FIRST_STEP_SHARE * span if dt is None else dt),
+                longest,
+                number(resolution),
+                most,
+                sde.direction,
+                previsible and not isinstance(controller, PrevisibleController),
+            )
+        else:
+            expected = f"dtmin must leave at most {_MOST_LEVELS} halvings of the span"
+            require(None, shortest >= span * 2.0**-_MOST_LEVELS, expected, dtmin=dtmin)
+            shortest = max(shortest, finest_step(sde, deep=True))
+            first = (
+                span * (_FIRST_IF_UNCHECKED if previsible else _FIRST)
+                if dt is None
+                else dt
+            )
+            order = (
+                solver.error_order(sde.terms(OneStep(longest, longest, None), solver))
+                or 1
+            )
+            sizes = Sizes(
+                number(first),
+                number(shortest),
+                longest,
+                float(order),
+                implicit and not previsible,
+            )
+            depth = max(20, 10 * math.ceil(math.log2(span / shortest) / 10 - 1e-6))
+            forced = dtmin is not None
+            rules = Halving(
+                stops,
+                sizes,
+                rtol,
+                atol,
+                most,
+                number(span * max(_FIRST_IF_UNCHECKED, 16 / int(most))),
+                levy_area,
+                sde.direction,
+                depth,
+                previsible,
+                forced,
+                previsible and sde.jumps_in_time,
+            )
+        rows = ts.size if is_traced(ts) else int(np.sum(ts != ts.dtype.type(sde.t1)))
+        stepper = Stepper(without_span(sde), solver, watch)
+        return AdaptiveSteps(stepper, rules, stream, inputs, rows, stop_on_failure)
+
+    def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
+        paths, streams = len(indices), self.stream.child(indices)
+        own = self.inputs and self.inputs.own(self.stepper, indices)
+        driver = self.rules.driver(self.stepper, jax.tree.map(lambda x: x[0], own))
+
+        def start(own: Any, stream: Stream) -> Any:
+            return driver.attempt.pack(driver.start(own, driver.safe_step(stream)))
+
+        starts, count = jax.vmap(start)(own, streams), indices[-1] - indices[0] + 1
+        lanes = min(paths, max(_FEWEST_LANES, paths // _PATHS_PER_LANE))
+        job = Job(
+            driver, starts, own, streams, count, lanes, self.rows, self.stop_on_failure
+        )
+        carry, saved, progress = from_cells(run(job))
+        saved = jax.tree.map(lambda x: x.reshape(paths, self.rows, *x.shape[1:]), saved)
+        saved = jax.vmap(self._at_save_times)(
+            from_cells(starts).saved, saved, carry.saved, progress
+        )
+        ys, observed = finish_paths(self.stepper, own, carry, saved)
+        undefined = (progress.status == 0) & jax.vmap(has_nan, axis_size=paths)(
+            observed
+        )
+        status = jnp.where(undefined, Status.OBSERVED_NAN.value, progress.status)
+        return Outcome(ys, status, progress.accepted, progress.rejected, None, observed)
+
+    def _at_save_times(
+        self, first: Any, rows: Any, last: Any, progress: Progress
+    ) -> Any:
+        """Past its last stop, a path stays as it ended, or is NaN if it failed."""
+        stops = jax.tree.map(jnp.asarray, self.rules.stops)
+        filled = stops.rows[progress.segment] + stops.saved[progress.segment].astype(
+            np.int32
+        )
+        reached = stops.saves < jnp.minimum(filled, self.rows)
+
+        def leaf(first: Array, rows: Array, last: Array) -> Array:
+            last = jnp.where(progress.status == 0, last, np.nan)[None]
+            rows = jnp.concatenate([rows, last])[
+                jnp.where(reached, stops.saves, self.rows)
+            ]
+            return by_lane(stops.saves < stops.first_row, first[None], rows)
+
+        return jax.tree.map(leaf, first, rows, last)
+
+
+def _longest(
+    span: float, share: float, dtmin: Any, dtmax: Any, controller: Any, max_steps: int
+) -> float:
+    if dtmax is not None:
+        dtmax = as_positive("dtmax", as_float("dtmax", dtmax))
+        expected = "dtmin must not exceed dtmax"
+        return require(
+            dtmax, dtmin is None or dtmin <= dtmax, expected, dtmin=dtmin, dtmax=dtmax
+        )
+    if controller is not None:
+        return math.inf
+    # The default must not itself use up the steps that are allowed.
+    return max(max(share, 4 / max_steps) * span, dtmin or 0)
+
+
+def _checked(controller: Any, previsible: bool) -> diffrax.AbstractStepSizeController:
+    if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        return controller if previsible else NoSkipController(controller)
+    if not isinstance(controller, PrevisibleController):
+        raise TypeError(
+            "controller must be an adaptive controller or a PrevisibleController, "
+            f"but got {describe(controller)}; for fixed steps pass dt alone."
+        )
+    return controller
+
+
+def _resolution(sde: AbstractSDE, shortest: float, stops: Stops) -> float:
+    """Halving a step just above the floor goes below it, as do close stops."""
+    if is_traced(stops):
+        return shortest / 2
+    gaps = np.diff(stops.times)
+    return float(gaps[gaps > finest_step(sde)].min(initial=shortest)) / 2

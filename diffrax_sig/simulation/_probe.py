@@ -1,0 +1,265 @@
+"""Measuring a few states of a few paths, to tell whether fixed steps can be trusted.
+
+At each state a power iteration on differences of the drift draws out the Jacobian's
+largest eigenvalues. Differences serve any field, with or without a derivative. An eager
+run iterates in NumPy, so that nothing but the two fields is compiled.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._checks import is_traced
+from .._numerics import like
+from ..brownian import OneStep
+from ..equations import SDE, AbstractSDE, LangevinSDE, forward_terms
+from ..stepping import size, traits_of
+from ._inputs import Inputs
+from ._march import Tape
+from ._schedule import Schedule
+from ._soundness import Checks, Evidence
+from ._stepper import Stepper
+
+_STATES, _MOST_PATHS = 8, 8
+_ITERATIONS = 5, 13
+# No step is unstable with every |hλ| below this, so an eager iteration stops there.
+_SLOW = 0.1
+# The share of the noise's variance that rounding may add.
+_MOST_ROUNDING = 0.05
+
+Vectors = Float[Array, "paths states n"]
+
+
+class Probed(NamedTuple):
+    """States kept of each batch.
+
+    Attributes:
+        paths: The indices of those in `states`, and last that of `farthest`.
+        farthest: The end that is farthest out, which is likeliest to have been unstable.
+        reach: One more than its size. Zero marks a batch that was not run.
+    """
+
+    paths: Int[Array, "batches paths+1"]
+    states: Float[Array, "batches paths states n"]
+    farthest: Float[Array, "batches n"]
+    reach: Float[Array, " batches"]
+
+    @staticmethod
+    def tape(lanes: int, steps: Any) -> Tape:
+        """Keeps y0, and the states at even shares of the steps."""
+        row = lambda k: 1 + jax.lax.div(k * _STATES, like(steps, k))
+        return Tape(_STATES + 1, row, lanes=_spread_over(lanes))
+
+    @staticmethod
+    def of(indices: Int[Array, " lanes"], taped: PyTree, ends: PyTree) -> "Probed":
+        """From a batch's `tape`, and the last state of each of its paths."""
+        states, ends = jax.vmap(jax.vmap(_flat))(taped), jax.vmap(_flat)(ends)
+        states, ends = jax.lax.stop_gradient((states, ends))
+        sizes = jnp.where(jnp.isfinite(ends), jnp.abs(ends), 0).max(axis=1)
+        far = jnp.argmax(sizes)
+        read = lambda x: jax.lax.dynamic_slice_in_dim(
+            x, far, 1, allow_negative_indices=False
+        )
+        paths = jnp.concatenate([indices[_spread_over(len(indices))], read(indices)])
+        paths = paths.astype(np.int32)
+        return Probed(paths[None], states[None], read(ends), 1 + read(sizes))
+
+    @staticmethod
+    def blank(lanes: int, sde: AbstractSDE) -> "Probed":
+        """One batch that was not run."""
+        paths, (n,) = len(range(lanes)[_spread_over(lanes)]), _flat(sde.y0).shape
+        shapes = (1, paths, _STATES + 1, n), (1, n), (1,)
+        numbers = (jnp.zeros(shape, sde.time_dtype) for shape in shapes)
+        return Probed(jnp.zeros((1, paths + 1), np.int32), *numbers)
+
+    def farther(self, other: "Probed") -> "Probed":
+        """Of two single batches, the one that reached farther."""
+        xp: Any = jnp if is_traced(self, other) else np
+        choose = functools.partial(xp.where, self.reach[0] >= other.reach[0])
+        return jax.tree.map(choose, self, other)
+
+    def thinned(self, most: int) -> tuple[Int[Array, " paths"], Vectors]:
+        """Paths from all over the ensemble, and then the farthest end, repeated."""
+        xp: Any = jnp if is_traced(self) else np
+        paths, states, farthest, reach = map(xp.asarray, self)
+        if xp is np:
+            paths, states, farthest, reach = (
+                x[reach > 0] for x in map(np.asarray, self)
+            )
+        batches, each = states.shape[:2]
+        picks = np.linspace(batches * each - 1, 0, min(most, each)).astype(int)
+        picks, far = np.divmod(picks, each), xp.argmax(reach)
+        ends = xp.broadcast_to(farthest[far], (1, *states.shape[2:]))
+        return xp.append(paths[picks], paths[far, -1]), xp.vstack([states[picks], ends])
+
+
+def _spread_over(lanes: int) -> slice:
+    stride = math.ceil(lanes / _MOST_PATHS)
+    return slice((lanes - 1) % stride, None, stride)
+
+
+def judge(
+    stepper: Stepper,
+    inputs: Inputs | None,
+    schedule: Schedule,
+    steps: int,
+    probed: Probed,
+    paths: int,
+) -> Checks:
+    """The checks of a run of `paths` paths over the first `steps` of the schedule."""
+    # The evaluations are kept to a few per cent of the run's, unless they are cheap.
+    allowed = max(paths * steps // 16, 2**14 // stepper.sde.size) // (_STATES + 1)
+    most = int(np.clip(allowed // _ITERATIONS[1], 1, _MOST_PATHS))
+    iterations = int(np.clip(allowed // (most + 1), *_ITERATIONS))
+    problem = stepper, inputs, schedule, steps, probed, most, iterations
+    return (eqx.filter_jit(_judge) if is_traced(problem) else _judge)(*problem)
+
+
+def _judge(
+    stepper: Stepper,
+    inputs: Inputs | None,
+    schedule: Schedule,
+    steps: int,
+    probed: Probed,
+    most: int,
+    iterations: int,
+) -> Checks:
+    xp: Any = jnp if is_traced(schedule, probed) else np
+    traits, (paths, xs) = traits_of(stepper.solver), probed.thinned(most)
+    starts, ends = (xp.asarray(x) for x in (schedule.starts, schedule.ends))
+    last = np.arange(_STATES + 1) * steps // _STATES - 1
+    times = xp.where(last < 0, starts[0], ends[last])
+    times = xp.vstack([*[times] * (len(xs) - 1), xp.full_like(times, times[-1])])
+    h, random = (ends - starts).max(), np.random.default_rng(0)
+    signs = lambda *shape: random.choice([-1, 1], shape).astype(xs.dtype)
+    ws = xp.sqrt(h) * signs(*xs.shape[:2], size(stepper.sde.noise_shape))
+    fields = _compiled_fields(stepper, inputs, paths, times, ws)
+    f, noise, friction = fields(xs)
+    xp = jnp if is_traced(f, h) else np  # A field may close over a tracer.
+    drift = lambda xs: h * xp.asarray(fields(xs)[0])
+    # Every other state is moved on as by a solver's first stage. A nonlinear drift can
+    # hold a path at a false equilibrium, where the step is stable.
+    ahead = np.arange(_STATES + 1) % 2 / traits.stability
+    v: Any = random.uniform(0.5, 1, xs.shape).astype(xs.dtype) * signs(*xs.shape)
+    exact, noise = xs.shape[-1] <= 2, xp.asarray(noise)
+    with np.errstate(all="ignore"):
+        moved = xs + ahead.astype(xs.dtype)[None, :, None] * h * xp.asarray(f)
+        products = _iterate(xp, drift, moved, noise, v, 2 if exact else iterations)
+        rounded = _is_rounded(xp, xs, noise, steps)
+    friction, sizes = (
+        xp.asarray(friction).max() * float(traits.langevin),
+        xp.abs(xs).max(-1),
+    )
+    first_order = functools.partial(_is_first_order, stepper, h)
+    found = products, sizes, h, steps, friction, rounded
+    return Evidence(*found, traits, first_order, exact).verdict(xp)
+
+
+def _iterate(
+    xp: Any,
+    drift: Callable[[Vectors], Vectors],
+    xs: Vectors,
+    noise: Vectors,
+    v: Vectors,
+    iterations: int,
+) -> Float[Array, "3 3 paths states"]:
+    """The products of the last three vectors of a power iteration that starts at v."""
+    largest = lambda x: xp.abs(x).max(axis=-1, keepdims=True)
+    # Each coordinate is measured in a unit of its own.
+    unit = xp.abs(xs) + xp.abs(noise)
+    unit = xp.maximum(unit, 0.01 * xp.where(largest(unit) > 0, largest(unit), 1))
+    step = math.sqrt(float(np.finfo(xs.dtype).eps)) * unit
+    # Paths often start exactly on a kink or a jump, so look a little to one side.
+    aside = xs + 0.1 * noise + 16 * step * v
+    here = drift(aside)
+
+    def turn(_: Any, vectors: tuple[Vectors, ...]) -> tuple[Vectors, ...]:
+        b, c = (x / (largest(vectors[2]) + 1e-30) for x in vectors[1:])
+        return b, c, (drift(aside + step * c) - here) / step
+
+    vectors = v, v, v
+    if xp is jnp:
+        vectors = jax.lax.fori_loop(0, iterations, turn, vectors)
+    else:
+        for k in range(iterations):
+            vectors = turn(k, vectors)
+            if k >= 2 and np.abs(vectors[2]).max() < _SLOW:
+                break
+    return xp.einsum("ipsn,jpsn->ijps", *[xp.stack(vectors)] * 2)
+
+
+def _is_rounded(xp: Any, xs: Vectors, noise: Vectors, steps: int) -> Array:
+    variance, eps = (noise * noise).mean(axis=(0, 1)), float(np.finfo(xs.dtype).eps)
+    # The median passes over the few paths that blow up.
+    rounding = eps**2 / 24 * xp.median((xs * xs).reshape(-1, xs.shape[-1]), axis=0)
+    # It does no harm to a coordinate whose spread comes from the others.
+    harmless = rounding * steps < _MOST_ROUNDING * xs[:, -1].var(axis=0)
+    return ((variance > 0) & (rounding > _MOST_ROUNDING * variance) & ~harmless).any()
+
+
+def _is_first_order(stepper: Stepper, h: Array) -> bool:
+    terms = forward_terms(stepper.sde, OneStep(h, h, None), stepper.solver)
+    try:
+        return stepper.solver.order(terms) == 1
+    except ValueError:  # Diffrax's Milstein solvers refuse to say.
+        return True
+
+
+def _compiled_fields(stepper: Stepper, *rest: Any) -> Callable[[Vectors], Any]:
+    """`_fields` as a function of the states, which is cheap to call again."""
+    leaves, structure = jax.tree.flatten((Stepper(stepper.sde, stepper.solver), *rest))
+    constants = tuple(None if eqx.is_array(x) else x for x in leaves)
+    arrays = [x if eqx.is_array(x) else None for x in leaves]
+    return functools.partial(_fields, structure, constants, arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _fields(
+    structure: Any, constants: tuple[Any, ...], arrays: list[Any], xs: Vectors
+) -> tuple[Array, ...]:
+    """At each state the drift, the noise of a step, and the largest friction."""
+    pairs = zip(constants, arrays, strict=True)
+    leaves = (x if y is None else y for x, y in pairs)
+    stepper, inputs, paths, times, ws = structure.unflatten(leaves)
+
+    def along(own: Any, *states: Array) -> tuple[Array, ...]:
+        sde = (stepper if own is None else eqx.combine(own, stepper)).sde
+        return jax.vmap(functools.partial(_fields_at, sde))(*states)
+
+    own = inputs and inputs.own(stepper, paths)
+    return jax.lax.stop_gradient(jax.vmap(along)(own, times, xs, ws))
+
+
+def _fields_at(sde: AbstractSDE, t: Array, x: Array, w: Array) -> tuple[Array, ...]:
+    # A solver of the equation's own calculus, so that the drift is not converted.
+    stratonovich = isinstance(sde, SDE) and sde.calculus == "stratonovich"
+    solver = diffrax.Heun() if stratonovich else diffrax.Euler()
+    drift, diffusion = forward_terms(sde, OneStep(t, t, None), solver).terms
+    y, w = _shaped(x, sde.y0), _shaped(w, sde.noise_shape)
+    friction = _flat(sde.gamma).max() if isinstance(sde, LangevinSDE) else 0 * t
+    f, noise = drift.vf(t, y, sde.args), diffusion.vf_prod(t, y, sde.args, w)
+    return _flat(f), _flat(noise), friction
+
+
+def _flat(y: PyTree[Array]) -> Float[Array, " n"]:
+    parts = lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
+    return jnp.concatenate([jnp.ravel(p) for x in jax.tree.leaves(y) for p in parts(x)])
+
+
+def _shaped(flat: Float[Array, " n"], template: PyTree) -> PyTree[Array]:
+    def take(x: Array) -> Array:
+        nonlocal flat
+        count = 2 if x.dtype.kind == "c" else 1
+        parts, flat = jnp.split(flat, [count * x.size])
+        parts = parts.reshape(count, *x.shape)
+        return jax.lax.complex(parts[0], parts[1]) if count == 2 else parts[0]
+
+    return jax.tree.map(take, template)

@@ -1,0 +1,105 @@
+"""All that one trace of a field shows."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ._dependence import keeps_coordinates, reads_state
+from ._fingerprint import fingerprint_of
+from ._graph import Node, Source, graph_of, trace
+from ._jump_times import jump_times_of, tracers_in_jump_times
+from ._poles import poles_of
+from ._residues import commutes
+from ._smoothness import Flaw, flaws_of
+
+Field = Callable[[Any, PyTree, PyTree], PyTree[Array]]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FieldReading:
+    """Facts about a field that hold for all times, states and parameters.
+
+    Attributes:
+        reads_state: Whether it depends on the state.
+        reads_time: Whether it depends on time.
+        coordinatewise: Entry i reads coordinate i of the state and of the noise alone.
+        rowwise: Entry i reads coordinate i of the state alone, and any noise.
+        commutes: It is a diffusion whose columns are proved to commute.
+        in_state: How it falls short of being smooth in the state.
+        in_time: The same in time.
+        poles_in_time: Whether it divides by something that time may take to zero.
+        multiplications: How many its matrix products and convolutions take.
+        fingerprint: Changes with what it computes; see `fingerprint`.
+    """
+
+    reads_state: bool
+    reads_time: bool
+    coordinatewise: bool
+    rowwise: bool
+    commutes: bool
+    in_state: tuple[Flaw, ...]
+    in_time: tuple[Flaw, ...]
+    poles_in_time: bool
+    multiplications: int
+    fingerprint: int
+
+    @property
+    def rough(self) -> tuple[Flaw, ...]:
+        """The flaws for which autodiff misses a part of the slope, or does not bound it."""
+        return tuple(flaw for flaw in self.in_state if flaw != "kink")
+
+    @property
+    def jumps_in_time(self) -> bool:
+        return "jump" in self.in_time or "unknown operation" in self.in_time
+
+
+def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldReading:
+    """Trace field(t, y, parameters) once. A diffusion multiplies by `any_noise`."""
+    traced = trace(field, t, y, parameters)
+    graph = graph_of(traced, t, y, parameters)
+    moves = reads_state(graph, lambda x: field(t, x, parameters), y)
+    coordinatewise = keeps_coordinates(graph)
+    plainly = not moves or coordinatewise or sum(x.size for x in graph.noise) == 1
+    flaws = lambda variable: tuple(sorted(set(flaws_of(graph, variable).values())))
+    return FieldReading(
+        reads_state=moves,
+        reads_time=Source.TIME in graph.reads,
+        coordinatewise=coordinatewise,
+        rowwise=coordinatewise or keeps_coordinates(graph, shared_noise=True),
+        commutes=bool(graph.noise) and (plainly or commutes(graph)),
+        in_state=flaws(Source.STATE) if moves else (),
+        in_time=flaws(Source.TIME),
+        poles_in_time=bool(poles_of(graph)),
+        multiplications=sum(map(_multiplications, graph.nodes)),
+        fingerprint=fingerprint_of(traced),
+    )
+
+
+def find_jump_times(
+    field: Field, t: Any, y: PyTree, parameters: PyTree, start: float, end: float
+) -> np.ndarray:
+    """Where the field jumps, as far as parameters that are not traced tell."""
+    graph = graph_of(trace(field, t, y, parameters), t, y, parameters)
+    return jump_times_of(graph, start, end, t.dtype)
+
+
+def find_jump_tracers(field: Field, t: Any, y: PyTree, parameters: PyTree) -> list[Any]:
+    """The tracers, given or closed over, that keep `find_jump_times` from a jump."""
+    graph = graph_of(trace(field, t, y, parameters), t, y, parameters)
+    return tracers_in_jump_times(graph)
+
+
+def _multiplications(node: Node) -> int:
+    if Source.STATE not in node.reads or Source.NOISE in node.reads:
+        return 0
+    if node.op == "dot_general":
+        (inner, _), _ = node.params["dimension_numbers"]
+        return node.size * math.prod(node.inputs[0].shape[d] for d in inner)
+    if node.op == "conv_general_dilated":
+        kernel, channels = node.inputs[1], node.params["dimension_numbers"].rhs_spec[0]
+        return node.size * kernel.size // kernel.shape[channels]
+    return 0

@@ -1,0 +1,73 @@
+"""What is compiled once, and what is read from JAX's persistent cache."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import diffrax_sig as dsig
+from diffrax_sig.tracing import store
+
+from ..helpers import assert_close, output_of, python
+
+
+def test_a_new_step_span_or_count_of_paths_compiles_no_loop(caplog):
+    drift = lambda t, y, args: jnp.array([y[1], -jnp.sin(y[0])])
+    diffusion = lambda t, y, args: 0.5
+
+    def compiles(t1, dt, paths):
+        caplog.clear()
+        with jax.log_compiles():
+            sde = dsig.SDE(drift, diffusion, [1.0, 0.0], 0, t1)
+            dsig.simulate(sde, key=0, paths=paths, dt=dt)
+        return "Compiling jit(_run)" in caplog.text
+
+    cases = (1, 0.1, 1000), (1, 0.003, 1000), (7.5, 0.1, 1000), (1, 0.1, 50_000)
+    assert [compiles(*case) for case in cases] == [True, False, False, False]
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    script = """
+import jax, diffrax_sig as dsig
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+for control in ({"dt": 0.01}, {"atol": 0.1}):
+    dsig.simulate(dsig.models.lorenz(), key=0, paths=1000, **control)
+print(*(events.count(f"/jax/compilation_cache/cache_{x}") for x in ("hits", "misses")))
+"""
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (output_of(python("-c", script, **cache)).split() for _ in "12")
+    assert int(first[1]) >= 2
+    assert int(second[0]) >= int(first[1]) and second[1] == "0"
+
+
+@pytest.mark.float64
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [3, 24])
+def test_the_layout_changes_neither_values_nor_gradients(size, monkeypatch):
+    drift = lambda t, y, a: a * (jnp.roll(y, -1) - jnp.sin(jnp.roll(y, 1))) * y
+    diffusion = lambda t, y, a: jnp.cos(y) / 2
+
+    def run():
+        def total(a):
+            sde = dsig.SDE(drift, diffusion, np.cos(np.arange(size)), 0, 1, args=a)
+            return dsig.simulate(sde, dsig.SRIW1(), key=0, paths=70, dt=0.25).ys.sum()
+
+        jax.clear_caches()
+        return jax.jit(jax.value_and_grad(total))(0.7)
+
+    laid_out = run()
+    monkeypatch.setitem(dsig.tracing.unroll.__kwdefaults__, "budget", 0)
+    monkeypatch.setattr(dsig.tracing._scalars._arrays, "_LENGTHS", ())
+    assert_close(laid_out, run(), 1e-9)
+
+
+def test_a_stored_value_has_a_loop_of_its_own_and_no_other_cost():
+    """Speed rests on this, and XLA has changed it before."""
+    step = lambda x: (y := store(x * x + x)) * y + x
+    text = jax.jit(step).lower(jnp.ones(1024)).compile().as_text()
+    assert text.count(" fusion(") == 2
