@@ -1,4 +1,4 @@
-"""Run the benchmarks, and rewrite their tables and figure in docs/benchmarks.md."""
+"""Run the benchmarks, and rewrite their tables and figures in the manual."""
 
 import argparse
 import importlib.metadata
@@ -11,10 +11,15 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-PAGE = ROOT / "docs" / "benchmarks.md"
-# The page says which benchmarks there are, and where their output goes.
+PAGES = [ROOT / "docs" / name for name in ("benchmarks.md", "paper.md")]
+# The pages say which benchmarks there are, and where their output goes.
 SECTION = re.compile(r"(<!-- (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-NEED_DATA = ("langevin", "mcmc")
+FIGURES = {"oscillator": "work-precision.png", "pricing": "error-against-time.png"}
+DATA = {
+    "langevin": ["german-credit"],
+    "mcmc": ["posteriors"],
+    "mcmc_time": ["german-credit", "posteriors"],
+}
 
 
 def machine():
@@ -30,25 +35,30 @@ def machine():
     )
 
 
+def data_of(name, arguments):
+    return {x: getattr(arguments, x.replace("-", "_")) for x in DATA.get(name, ())}
+
+
 def output_of(name, arguments, figures):
     if name == "machine":
         return machine()
     command = [sys.executable, "-m", f"benchmarks.{name}"]
     command += ["--quick"] * arguments.quick
-    if name == "oscillator":
-        command += ["--plot", figures / "work-precision.png"]
-    if name in NEED_DATA and arguments.german_credit:
-        command += ["--german-credit", arguments.german_credit.resolve()]
+    if name in FIGURES:
+        command += ["--plot", figures / FIGURES[name]]
+    for option, path in data_of(name, arguments).items():
+        command += [f"--{option}", path.resolve()] if path else []
     return subprocess.check_output(command, cwd=ROOT, encoding="utf-8")
 
 
 def store(name, output):
     fill = lambda x: f"{x[1]}\n{output}{x[3]}" if x[2] == name else x[0]
-    PAGE.write_text(SECTION.sub(fill, PAGE.read_text("utf-8")), "utf-8")
+    for page in PAGES:
+        page.write_text(SECTION.sub(fill, page.read_text("utf-8")), "utf-8")
 
 
 def main():
-    known = [x[2] for x in SECTION.finditer(PAGE.read_text("utf-8"))]
+    known = [x[2] for page in PAGES for x in SECTION.finditer(page.read_text("utf-8"))]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "names", nargs="*", help=f"any of {', '.join(known)}; default: all"
@@ -57,20 +67,21 @@ def main():
         "--quick", action="store_true", help="tiny sizes; writes nothing"
     )
     parser.add_argument(
-        "--german-credit", type=Path, metavar="CSV", help="the data set"
+        "--german-credit", type=Path, metavar="CSV", help="see docs/langevin.md"
+    )
+    parser.add_argument(
+        "--posteriors", type=Path, metavar="FOLDER", help="see benchmarks/posteriors.py"
     )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"there is no benchmark named {', '.join(sorted(unknown))}")
     with tempfile.TemporaryDirectory() as scratch:
-        figures = Path(scratch) if arguments.quick else PAGE.parent
+        figures = Path(scratch) if arguments.quick else PAGES[0].parent
         for name in arguments.names or known:
             output = output_of(name, arguments, figures)
             print(f"## {name}\n\n{output}", flush=True)
             # Figures from stand-in data must not replace those from the real data.
-            if not arguments.quick and (
-                name not in NEED_DATA or arguments.german_credit
-            ):
+            if not arguments.quick and all(data_of(name, arguments).values()):
                 store(name, output)
 
 

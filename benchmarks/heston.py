@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import warnings
 
 import diffrax
 import jax
@@ -18,6 +19,7 @@ from .harness import options, race, table, timed
 MILSTEIN = dsig.baselines.NoAreaMilstein()
 SCHEMES = {
     "Strang, four-way (default)": {},
+    "Strang, four-way, quasi=False": {"quasi": False},
     "Strang, plain": {"coupling": "plain"},
     "Strang, antithetic": {"coupling": "antithetic"},
     "Milstein, antithetic": {"solver": MILSTEIN},
@@ -96,27 +98,32 @@ def single_level(rmse, quick):
 
 
 def cold_and_warm(estimate, rmse):
-    """A run, its seconds, and those of compiling it."""
+    """Runs with three keys, their mean seconds, and those of compiling."""
     cold, warm = (timed(lambda: estimate(rmse=1))[0] for _ in range(2))
-    seconds, run = timed(lambda: estimate(rmse=rmse))
-    return run, seconds, cold - warm
+    estimate(rmse=rmse)  # A level past 2048 steps would compile again.
+    run = lambda key: timed(lambda: estimate(rmse=rmse, key=key))
+    seconds, runs = zip(*map(run, range(3)), strict=True)
+    return runs, np.mean(seconds), cold - warm
 
 
 def speed_table(names, rmse, quick):
     rows = []
     for name in names:
-        run, *times = cold_and_warm(functools.partial(price, **SCHEMES[name]), rmse)
-        steps = f"{run.levels[0].steps} to {run.levels[-1].steps}"
-        error = f"{run.estimate - PRICE:+.4f}"
-        rows.append([name, error, steps, run.solver_steps, *times])
+        runs, *times = cold_and_warm(functools.partial(price, **SCHEMES[name]), rmse)
+        steps = f"{runs[0].levels[0].steps} to {runs[0].levels[-1].steps}"
+        error = f"{max(abs(x.estimate - PRICE) for x in runs):.4f}"
+        rows.append(
+            [name, error, steps, np.mean([x.solver_steps for x in runs]), *times]
+        )
     rows.append(["Diffrax's Heun, one level", "", *single_level(rmse, quick)])
     table(
-        f"The call price to an RMSE of {rmse} in float64, from one run of each scheme. "
-        "Heun's row is extrapolated: its bias and variance are measured, and so is the "
+        f"The call price to an RMSE of {rmse} in float64, as the mean of three keys. Our "
+        "rows take Sobol points unless they say otherwise. Heun's row takes independent "
+        "paths and is extrapolated: its bias and variance are measured, and so is the "
         "time of a step in diffeqsolve on UnsafeBrownianPath in the best of four layouts.",
         [
             "scheme",
-            "error",
+            "largest error",
             "steps a path",
             "all steps",
             "s",
@@ -129,13 +136,20 @@ def speed_table(names, rmse, quick):
 
 def default_table(rmse):
     """The evidence for SPaRK as the default where no exact flows are known."""
-    model = dsig.models.heston(rho=-0.7)
+
+    def drift(t, y, args):
+        return jnp.array([0.1 - jnp.exp(2 * y[1]) / 2, 2 * (-1 - y[1])])
+
+    def diffusion(t, y, args):
+        return jnp.array([[0.8 * jnp.exp(y[1]), -0.6 * jnp.exp(y[1])], [0, 0.5]])
+
+    scott = drift, diffusion, [math.log(20), -0.5], 0, 1
     F = np.array([[-0.5, 1], [-0.3, 0.2]])
     G = np.array([[[0, 0.6], [-0.6, 0]], [[0.4, 0], [0, -0.4]]])
     linear = (lambda t, y, args: F @ y, lambda t, y, args: (G @ y).T, [1, 0.5], 0, 1)
-    heston = (model.drift, model.diffusion, model.y0, 0, 1, "ito", model.args)
+    on_log = lambda y: math.exp(-0.1) * jnp.maximum(jnp.exp(y[0]) - 20, 0)
     problems = {
-        "Heston's call, ρ = −0.7": (heston, call, rmse),
+        "A call, with a log-normal volatility": (scott, on_log, rmse),
         "E y₁² of a linear system": (linear, lambda y: y[0] ** 2, rmse / 8),
     }
     rows = []
@@ -144,7 +158,7 @@ def default_table(rmse):
             dsig.mlmc, dsig.SDE(*equation), payoff, key=0, progress=False
         )
         for solver in (dsig.SPaRK(), dsig.StrangLogODE()):
-            run, *times = cold_and_warm(
+            (run, *_), *times = cold_and_warm(
                 functools.partial(estimate, solver=solver), target
             )
             rows.append([name, target, f"{run.solver}, {run.coupling}", *times])
@@ -160,7 +174,9 @@ def level_tables(names, samples):
     for name in names:
         sizes = {"min_samples": samples, "min_levels": 5, "max_levels": 5}
         first = 2 if name.startswith("Milstein") else 1
-        levels = price(1, base_steps=first, **sizes, **SCHEMES[name]).levels
+        levels = price(
+            1, base_steps=first, quasi=False, **sizes, **SCHEMES[name]
+        ).levels
         cells = (
             f"{abs(x.mean):.4f} ± {(x.variance / samples) ** 0.5:.4f}" for x in levels
         )
@@ -177,10 +193,10 @@ def level_tables(names, samples):
             variances.append(["… as stored", *stored])
     header = [f"level {level}" for level in range(1, 5)]
     table(
-        f"The bias of level 0, and the size of each later level's correction, from "
-        f"{samples} samples a level, with standard errors. Level l has 2^l steps for "
-        "Strang and twice that for Milstein. Corrections fall by 4 a level at weak "
-        "order 2. The stored rows are the results in the LevyGAN repository. Their "
+        "The bias of level 0, and the size of each later level's correction, from "
+        f"{samples} independent samples a level, with standard errors. Level l has 2^l "
+        "steps for Strang and twice that for Milstein. Corrections fall by 4 a level at "
+        "weak order 2. The stored rows are the results in the LevyGAN repository. Their "
         "Milstein step keeps its correction where V < 0 and ours drops it, which "
         "probably matters only for the longest steps.",
         ["scheme", "bias of level 0", *header],
@@ -191,28 +207,16 @@ def level_tables(names, samples):
     )
 
 
-def accuracy_table(targets, seeds):
-    rows = []
-    for rmse in targets:
-        errors = np.array([price(rmse, key).estimate for key in range(seeds)]) - PRICE
-        true = np.sqrt(np.mean(errors**2))
-        rows.append([rmse, true, true / rmse, errors.mean()])
-    table(
-        f"The default scheme's errors against {PRICE:.8f} over {seeds} seeds. The true "
-        f"RMSE has a sampling error of about {(2 * seeds) ** -0.5:.0%}.",
-        ["requested RMSE", "true RMSE", "ratio", "mean error"],
-        rows,
-    )
-
-
 def main():
     quick = options(__doc__).quick
+    # Feller's condition holds, so the root of the variance is smooth where paths go.
+    warnings.filterwarnings("ignore", ".*converts the drift by differentiating")
     names = list(SCHEMES)
-    speed_table(names[:1] if quick else names[:5], 0.02 if quick else 0.0025, quick)
+    speed_table(names[:1] if quick else names[:6], 0.02 if quick else 0.0025, quick)
+    del names[1]
     level_tables(names[:1] if quick else names, 2**14 if quick else 2**19)
-    accuracy_table([0.05] if quick else [0.02, 0.0025], 20)
     if not quick:
-        default_table(0.01)
+        default_table(0.0025)
 
 
 if __name__ == "__main__":

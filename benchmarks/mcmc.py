@@ -1,47 +1,27 @@
-"""The quality and cost of dsig.mcmc.sample, beside NumPyro's NUTS and BlackJAX's MCLMC."""
+"""The accuracy of dsig.mcmc.sample, and its cost in gradients, beside its peers.
+
+Nothing here is timed. With --posteriors it takes about a quarter of an hour.
+"""
 
 import diffrax
-import jax
 import numpy as np
-from numpyro.diagnostics import effective_sample_size
 from scipy import stats
 
 import diffrax_sig as dsig
 
-from . import german_credit, posteriors
-from .harness import options, table, timed
-from .samplers import constant_steps, mclmc, nuts, ours
-
-
-def moment_errors(z):
-    """For draws that should have mean 0 and standard deviation 1."""
-    return np.abs(z.mean(axis=(0, 1))).max(), np.abs(z.std(axis=(0, 1)) - 1).max()
-
-
-def smallest_ess(z):
-    """Of the coordinates, and of their squares."""
-    return [effective_sample_size(x).min() for x in (z, z * z)]
-
-
-def timed_apart(sampler):
-    """The seconds of one run, without and in JAX's tracing and compilation.
-
-    JAX reports the latter itself, which spares a second run of each sampler.
-    """
-    spans = []
-
-    def listen(event, start, end, **details):
-        if event.startswith("/jax/core/compile/"):
-            spans.append((start, end))
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    seconds, run = timed(lambda: sampler(0))
-    jax.monitoring.unregister_event_time_span_listener(listen)
-    compiling = reached = 0
-    for start, end in sorted(spans):  # Traces nest, so take the union.
-        compiling += max(end - max(start, reached), 0)
-        reached = max(reached, end)
-    return seconds - compiling, compiling, run
+from . import posteriors
+from .harness import options, table
+from .samplers import (
+    DENSE_NUTS,
+    SAMPLERS,
+    constant_steps,
+    geometric_mean,
+    moment_errors,
+    nuts,
+    ours,
+    say_if_nutpie_is_missing,
+    smallest_ess,
+)
 
 
 def median_and_range(values):
@@ -57,11 +37,14 @@ def funnel(quick):
     problem = posterior.logdensity, posterior.size, chains, draws
     samplers = {
         "sample": ours(*problem),
-        "sample, adaptive=False": ours(*problem, adaptive=False),
+        "sample, adjusted": ours(*problem, adjusted=True),
         "NUTS": nuts(*problem),
         "SORT, h = 1/64": constant_steps(*problem, solver=dsig.SORT()),
         "Euler, h = 1/64": constant_steps(*problem, solver=diffrax.Euler()),
     }
+
+    if quick:
+        samplers = {name: samplers[name] for name in ("sample", "NUTS")}
 
     def measure(run):
         with np.errstate(all="ignore"):  # Euler's draws can overflow.
@@ -75,13 +58,13 @@ def funnel(quick):
         columns = np.transpose([measure(sampler(key)) for key in range(keys)])
         rows.append([name, *map(median_and_range, columns)])
     table(
-        f"Neal's funnel in 10 dimensions, {chains} chains of {draws} draws from the "
-        f"origin: the median and range over {keys} key(s). Errors are the largest over "
+        f"Neal's funnel in 10 dimensions, {chains} chains of {draws} draws: "
+        f"the median and range over {keys} key(s). Errors are the largest over "
         "the entries, after rescaling to a standard normal. Gradients include rejected "
         f"steps and leave out warm-up. The neck, x < −5, holds "
-        f"{100 * stats.norm.cdf(-5 / 3):.1f}% of the mass. The last two rows have unit "
-        "mass and friction, and a chain that overflows counts as one divergence and is "
-        "left out.",
+        f"{100 * stats.norm.cdf(-5 / 3):.1f}% of the mass. The last two rows start at "
+        "the origin and have unit mass and friction, and a chain that overflows counts as "
+        "one divergence and is left out.",
         [
             "sampler",
             "gradients a draw",
@@ -94,88 +77,147 @@ def funnel(quick):
     )
 
 
-def regression(path, quick):
-    logdensity, data = german_credit.load(path)
-    chains, draws = (2, 100) if quick else (4, 1000)
-    problem = logdensity, german_credit.COLUMNS, chains
-    long = nuts(*problem, 3 * draws, dense_mass=True)(100).draws
-    samplers = {
-        "sample": ours(*problem, draws),
-        "NUTS, chains in turn": nuts(*problem, draws),
-        "MCLMC": mclmc(*problem, 10 * draws),
+def measured(posterior, sampler, keys):
+    """For each key: two rates of ESS, the gradients of warm-up, and two errors."""
+    run, rows = sampler(posterior.logdensity, posterior.size, 4, 1000), []
+    for result in map(run, range(keys)):
+        with np.errstate(all="ignore"):
+            if posterior.standardise is None:
+                z, errors = result.draws, (0, 0)
+            else:
+                z = posterior.standardise(result.draws)
+                errors = moment_errors(z)
+            rates = np.maximum(smallest_ess(z), 1) / result.gradients
+        rows.append([*rates, result.warmup_gradients, *errors])
+    return np.array(rows)
+
+
+def comparison(results):
+    """Tables from `measured`, given by posterior and then by sampler."""
+    good = lambda runs: runs[(runs[:, 3] < 1) & np.isfinite(runs).all(axis=1)]
+    rows, ratios = [], {}
+    for name, by_sampler in results.items():
+        base = geometric_mean(good(by_sampler[DENSE_NUTS])[:, :2])
+        row = [name, f"{base[0]:.2g}, {base[1]:.2g}"]
+        for label, runs in by_sampler.items():
+            failed = len(runs) - len(good(runs))
+            note = f" ({failed} failed)" if failed else ""
+            if label == DENSE_NUTS:
+                row[1] += note
+            elif failed == len(runs):
+                row.append("failed")
+            else:
+                ratio = geometric_mean(good(runs)[:, :2]) / base
+                ratios.setdefault(label, []).append(ratio)
+                row.append(f"{ratio[0]:.2g}×, {ratio[1]:.2g}×{note}")
+        rows.append(row)
+    others = [label for label in SAMPLERS if label != DENSE_NUTS]
+    summaries = {
+        "geometric mean": geometric_mean,
+        "median": lambda x: np.median(x, axis=0),
     }
-    if not quick:
-        samplers |= {
-            "NUTS, vectorised": nuts(*problem, draws, vectorised=True),
-            "sample, dense mass": ours(*problem, draws, dense_mass=True),
-            "NUTS, dense mass": nuts(*problem, draws, dense_mass=True),
-        }
-    rows = []
-    for name, sampler in samplers.items():
-        seconds, compile_seconds, run = timed_apart(sampler)
-        z = (run.draws - long.mean(axis=(0, 1))) / long.std(axis=(0, 1))
-        ess, squares = smallest_ess(z)
-        rates = ess / run.gradients, squares / run.gradients, ess / seconds
-        rows.append([name, *moment_errors(z), *rates, compile_seconds])
+    for name, summary in summaries.items():
+        cells = ("{:.2f}×, {:.2f}×".format(*summary(ratios[x])) for x in others)
+        rows.append([name, "", *cells])
     table(
-        f"A logistic regression on {data}, {chains} chains of {draws} draws from one "
-        "key, timed once less compilation, with each "
-        "library's defaults and a diagonal mass unless stated. Errors are the largest "
-        "over the 49 coordinates, in standard deviations, against a NUTS run three times "
-        "as long. ESS is the smallest over the coordinates, by NumPyro's estimator. "
-        "Seconds include warm-up and gradients do not. MCLMC keeps every step, and takes "
-        "ten for each draw of the others.",
-        [
-            "sampler",
-            "mean error",
-            "sd error",
-            "ESS a gradient",
-            "of the squares",
-            "ESS a second",
-            "compile (s)",
-        ],
+        "The least ESS a gradient, of the parameters and of their squares, for NUTS with "
+        "a dense mass, and the others' as multiples of it. Each is a geometric mean over "
+        "3 runs of 4 chains of 1000 draws, from starts uniform on (−2, 2). A run that "
+        "misses a mean by a standard deviation has failed, and is left out.",
+        ["posterior", DENSE_NUTS, *others],
+        rows,
+    )
+    cell = lambda x: f"{x[:, 2].max() / 1000:.0f}; {np.median(x[:, 4]):.2g}"
+    table(
+        "For the same runs: the most gradients that a warm-up took, in thousands; and the "
+        "median of the largest relative error in a standard deviation.",
+        ["posterior", *SAMPLERS],
+        [[name, *map(cell, row.values())] for name, row in results.items()],
+    )
+
+
+def long_runs(targets, draws=25_000):
+    def moments(sampler, posterior, key):
+        """The means and standard deviations, and the latter's error from 40 batches."""
+        run = sampler(posterior.logdensity, posterior.size, 4, draws)(key)
+        z = posterior.standardise(run.draws)
+        squares = (
+            ((z - z.mean(axis=(0, 1))) ** 2).reshape(40, -1, z.shape[-1]).mean(axis=1)
+        )
+        sd = np.sqrt(squares.mean(axis=0))
+        return z.mean(axis=(0, 1)), sd, stats.sem(squares) / (2 * sd)
+
+    def worst(gaps, errors):
+        k = np.abs(gaps).argmax()
+        return f"{100 * gaps[k]:+.1f} ± {100 * errors[k]:.1f}"
+
+    rows = []
+    for name, posterior in targets.items():
+        mean, sd, error = moments(SAMPLERS["sample"], posterior, 0)
+        other_mean, other_sd, other_error = moments(
+            SAMPLERS["sample, adjusted"], posterior, 1
+        )
+        rows.append(
+            [
+                name,
+                f"{np.abs(mean).max():.3f}; {worst(sd - 1, error)}",
+                f"{np.abs(other_mean).max():.3f}; {worst(other_sd - 1, other_error)}",
+                worst(sd / other_sd - 1, np.hypot(error, other_error)),
+            ]
+        )
+    table(
+        f"Long runs, of 4 chains of {draws} draws: the largest error in a mean, in "
+        "standard deviations; and in a standard deviation, in % with its standard error. "
+        "The reference moments have errors of their own, about 0.01 and 1%. So where the "
+        "adjusted sampler is right, the last column is the sharper measure of the bias.",
+        ["posterior", "sample", "sample, adjusted", "gap between their sds"],
         rows,
     )
 
 
-def others(quick):
-    chains, draws = (2, 100) if quick else (4, 4000)
+def larger():
     targets = {
-        "eight schools": posteriors.eight_schools(),
-        "eight schools, centred": posteriors.eight_schools(centred=True),
-        "Gaussian, d = 100": posteriors.gaussian(100),
-        "rotated Gaussian, d = 10": posteriors.gaussian(10, rotated=True),
-        "Student's t, 3 degrees, d = 10": posteriors.student(),
+        "Normal fit far from the start": posteriors.distant_normal(),
+        "Gaussian, three wide directions": posteriors.wide_gaussian(),
+        "item response": posteriors.item_response(),
+        "random effects": posteriors.random_effects(),
+        "stochastic volatility": posteriors.stochastic_volatility(),
     }
-    rows = []
-    for name, posterior in list(targets.items())[: 1 if quick else None]:
-        for label, sampler in (("sample", ours), ("NUTS", nuts)):
-            run = sampler(posterior.logdensity, posterior.size, chains, draws)(0)
-            z = posterior.standardise(run.draws)
-            rates = np.divide(smallest_ess(z), run.gradients)
-            rows.append([name, label, *moment_errors(z), *rates, run.divergences])
+    samplers = {name: x for name, x in SAMPLERS.items() if name != DENSE_NUTS}
+    samplers["NUTS, diagonal mass"] = nuts
+    cell = lambda x: (
+        f"{x[0]:.2g}, {x[1]:.2g}; {x[2] / 1000:.0f}" if x[3] < 1 else "failed"
+    )
     table(
-        f"Default settings on targets whose laws are known, {chains} chains of {draws} "
-        "draws. The Gaussians have variances from 1 to 10⁴, and the t law is judged by "
-        "its normal scores.",
+        "The least ESS a gradient, of the parameters and of their squares; and the "
+        "thousands of gradients in warm-up. One run of 4 chains of 1000 draws on simulated "
+        "data. The Gaussian is judged along its wide directions.",
+        ["target", "d", *samplers],
         [
-            "target",
-            "sampler",
-            "mean error",
-            "sd error",
-            "ESS a gradient",
-            "of the squares",
-            "divergences",
+            [name, p.size, *(cell(measured(p, x, 1)[0]) for x in samplers.values())]
+            for name, p in targets.items()
         ],
-        rows,
     )
 
 
 def main():
-    arguments = options(__doc__, german_credit.add_option)
+    arguments = options(__doc__, posteriors.add_option)
     funnel(arguments.quick)
-    regression(arguments.german_credit, arguments.quick)
-    others(arguments.quick)
+    if arguments.quick:
+        return
+    say_if_nutpie_is_missing()
+    if arguments.posteriors:
+        targets = dict(posteriors.from_folder(arguments.posteriors))
+        comparison(
+            {
+                name: {
+                    label: measured(posterior, x, 3) for label, x in SAMPLERS.items()
+                }
+                for name, posterior in targets.items()
+            }
+        )
+        long_runs(targets)
+    larger()
 
 
 if __name__ == "__main__":

@@ -1,26 +1,29 @@
-"""Targets whose laws are known exactly, so that a sampler's error can be measured."""
+"""Targets for the samplers: laws known exactly, posteriordb's, and larger models."""
 
+import pathlib
+import runpy
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.util import initialize_model
+from scipy import signal, special
 
 import diffrax_sig as dsig
 
-# Rubin (1981), "Estimation in parallel randomized experiments".
-EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
-STD_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-
 
 class Posterior(NamedTuple):
-    """`standardise` maps draws to quantities of mean 0 and standard deviation 1."""
+    """`standardise` maps draws to quantities of mean 0 and standard deviation 1.
+
+    It is None where the moments are unknown.
+    """
 
     logdensity: Callable
     size: int
-    standardise: Callable
+    standardise: Callable | None = None
 
 
 def funnel(size=10):
@@ -31,58 +34,110 @@ def funnel(size=10):
     return Posterior(dsig.models.funnel, size, standardise)
 
 
-def gaussian(size=100, *, rotated=False):
-    """Variances from 1 to 10⁴, along the axes or along random directions."""
-    rotation = stats.ortho_group.rvs(size, random_state=0) if rotated else np.eye(size)
-    whiten = rotation / np.logspace(0, 2, size)
-    logdensity = jax.tree_util.Partial(_gaussian, jnp.asarray(whiten, float))
-    return Posterior(logdensity, size, lambda draws: draws @ whiten)
+def wide_gaussian(size=500):
+    """Three random directions are 20 times wider than the rest. It is judged on those."""
+    wide = np.linalg.qr(np.random.default_rng(0).normal(size=(size, 3)))[0]
+    logdensity = lambda x: -(x @ x - (1 - 20.0**-2) * jnp.sum((x @ wide) ** 2)) / 2
+    return Posterior(logdensity, size, lambda draws: draws @ wide / 20)
 
 
-def _gaussian(whiten, x):
-    return -jnp.sum((x @ whiten) ** 2) / 2
+def distant_normal(count=1000):
+    """(μ, log σ) under flat priors, for numbers near 2000 ± 5."""
+    y = np.random.default_rng(0).normal(2000, 5, count)
+    logdensity = lambda x: (
+        -count * x[1] - jnp.sum(((y - x[0]) / jnp.exp(x[1])) ** 2) / 2
+    )
+    squares, shape = count * y.var(), (count - 1) / 2
+    mean = [y.mean(), (np.log(squares / 2) - special.digamma(shape)) / 2]
+    variance = [squares / count / (count - 3), special.polygamma(1, shape) / 4]
+    return Posterior(logdensity, 2, lambda draws: (draws - mean) / np.sqrt(variance))
 
 
-def student(size=10, freedom=3):
-    """The multivariate t law, judged by the normal scores of its coordinates."""
-    logdensity = lambda x: -(freedom + size) / 2 * jnp.log1p(x @ x / freedom)
-    scores = lambda draws: stats.norm.ppf(stats.t.cdf(draws, freedom))
-    return Posterior(logdensity, size, scores)
-
-
-def eight_schools(*, centred=False):
-    """On (μ, log τ, θ), with μ ~ N(0, 25), τ half-Cauchy(5) and θ ~ N(μ, τ²).
-
-    Unless it is `centred`, the position holds (θ − μ)/τ in the place of θ.
-    """
+def item_response(people=200, items=20):
+    """Simulated answers, with an ability for each person and two numbers for each item."""
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=(people, 1)) - rng.normal(size=items)
+    signs = np.sign(logits + rng.logistic(size=logits.shape))
 
     def logdensity(x):
-        mu, log_tau, tau = x[0], x[1], jnp.exp(x[1])
-        z = (x[2:] - mu) / tau if centred else x[2:]
-        misfit = (mu + tau * z - EFFECTS) / STD_ERRORS
-        prior = -(mu**2) / 50 + log_tau - jnp.log1p(tau**2 / 25)
-        return prior - (z @ z + misfit @ misfit) / 2 - (8 * log_tau if centred else 0)
+        ability, difficulty, log_slope = jnp.split(x, [people, people + items])
+        logits = jnp.exp(log_slope) * (ability[:, None] - difficulty)
+        prior = (
+            ability @ ability + difficulty @ difficulty / 9 + 4 * log_slope @ log_slope
+        )
+        return jax.nn.log_sigmoid(signs * logits).sum() - prior / 2
 
-    mean, std = _eight_schools_moments()
+    return Posterior(logdensity, people + 2 * items)
+
+
+def random_effects(groups=300, each=8):
+    """Simulated groups with centred effects, after their mean and two log scales."""
+    rng = np.random.default_rng(0)
+    y = 10 + rng.normal(size=(groups, 1)) + rng.normal(size=(groups, each))
+    means, within = y.mean(axis=1), each * y.var(axis=1).sum()
+
+    def logdensity(x):
+        mean, log_tau, log_sigma, effects = x[0], x[1], x[2], x[3:]
+        between = jnp.sum((effects - mean) ** 2) * jnp.exp(-2 * log_tau)
+        misfit = (within + each * jnp.sum((effects - means) ** 2)) * jnp.exp(
+            -2 * log_sigma
+        )
+        prior = mean**2 / 400 + log_tau**2 + log_sigma**2
+        return -(between + misfit + prior) / 2 - groups * log_tau - y.size * log_sigma
+
+    return Posterior(logdensity, groups + 3)
+
+
+def stochastic_volatility(days=300):
+    """Simulated returns, with a log-variance for each day after three parameters."""
+    rng = np.random.default_rng(0)
+    path = signal.lfilter([0.4], [1, -0.9], rng.normal(size=days))
+    squares = np.exp(path) * rng.normal(size=days) ** 2
+
+    def logdensity(x):
+        mean, log_noise, logit, h = x[0], x[1], x[2], x[3:]
+        shocks = h[1:] - mean - jax.nn.sigmoid(logit) * (h[:-1] - mean)
+        dynamics = (h[0] - mean) ** 2 + shocks @ shocks * jnp.exp(-2 * log_noise)
+        prior = mean**2 / 4 + 4 * (log_noise + 1) ** 2 + (logit - 2) ** 2
+        misfit = jnp.sum(h + squares * jnp.exp(-h))
+        return -(prior + dynamics + misfit) / 2 - (days - 1) * log_noise
+
+    return Posterior(logdensity, days + 3)
+
+
+def add_option(parser):
+    parser.add_argument(
+        "--posteriors",
+        metavar="FOLDER",
+        help="posteriors with reference moments, laid out as posteriors.from_folder says",
+    )
+
+
+def from_folder(folder):
+    """The posteriors of a folder, by name.
+
+    It holds NAME.json for each, and a models.py whose `load(NAME)` returns a NumPyro model
+    without arguments, and a dict from sites to their reference "mean" and "sd".
+    """
+    folder = pathlib.Path(folder)
+    load = runpy.run_path(str(folder / "models.py"))["load"]
+    for path in sorted(folder.glob("*.json")):
+        yield path.stem, _of_model(*load(path.stem))
+
+
+def _of_model(model, reference):
+    info = initialize_model(jax.random.key(0), model, validate_grad=False)
+    start, unravel = ravel_pytree(info.param_info.z)
+    mean, sd = (np.hstack([x[k] for x in reference.values()]) for k in ("mean", "sd"))
+
+    @jax.jit
+    @jax.vmap
+    def sites(x):
+        values = info.postprocess_fn(unravel(x))
+        return jnp.concatenate([values[name].ravel() for name in reference])
 
     def standardise(draws):
-        mu, tau = draws[..., :1], np.exp(draws[..., 1:2])
-        theta = draws[..., 2:] if centred else mu + tau * draws[..., 2:]
-        return (np.concatenate([draws[..., :2], theta], axis=-1) - mean) / std
+        z = (np.asarray(sites(draws.reshape(-1, start.size))) - mean) / sd
+        return z.reshape(*draws.shape[:2], -1)
 
-    return Posterior(logdensity, 10, standardise)
-
-
-def _eight_schools_moments():
-    """Given μ and τ the effects are Gaussian, which leaves a quadrature in the plane."""
-    mu, log_tau = np.meshgrid(np.linspace(-30, 40, 141), np.linspace(-18, 7, 251))
-    mu, log_tau = mu.reshape(-1, 1), log_tau.reshape(-1, 1)
-    prior = np.exp(2 * log_tau)
-    weights = stats.norm.pdf(EFFECTS, mu, np.sqrt(prior + STD_ERRORS**2)).prod(axis=1)
-    weights *= np.ravel(np.exp(log_tau - mu**2 / 50) / (1 + prior / 25))
-    weights /= weights.sum()
-    share = prior / (prior + STD_ERRORS**2)
-    means = np.hstack([mu, log_tau, mu + share * (EFFECTS - mu)])
-    variances = np.hstack([0 * mu, 0 * mu, share * STD_ERRORS**2])
-    mean = weights @ means
-    return mean, np.sqrt(weights @ (variances + (means - mean) ** 2))
+    return Posterior(lambda x: -info.potential_fn(unravel(x)), start.size, standardise)

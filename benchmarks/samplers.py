@@ -1,26 +1,35 @@
 """Our sampler and its peers behind one interface: a function from a key to a `Run`."""
 
+import functools
+import importlib.util
 import warnings
 from typing import NamedTuple
 
 import blackjax
 import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS
 
 import diffrax_sig as dsig
 
 WARMUP = 1000
+HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
 
 
 class Run(NamedTuple):
-    """Draws with axes [chain, draw, coordinate], and two counts after warm-up."""
+    """Draws with axes [chain, draw, coordinate], two counts after warm-up, and its cost."""
 
     draws: np.ndarray
     gradients: int
     divergences: int
+    warmup_gradients: int = 0
+
+
+def starts(key, chains, size):
+    """Uniform on (−2, 2), as in Stan and NumPyro."""
+    return np.random.default_rng(key).uniform(-2, 2, (chains, size))
 
 
 def ours(logdensity, size, chains, draws, **options):
@@ -28,44 +37,87 @@ def ours(logdensity, size, chains, draws, **options):
         with warnings.catch_warnings(action="ignore"):  # The tables give the counts.
             result = dsig.mcmc.sample(
                 logdensity,
-                np.zeros(size),
+                starts(key, chains, size),
                 key=key,
                 num_samples=draws,
                 num_chains=chains,
+                per_chain=True,
                 progress=False,
                 **options,
             )
         counts = result.num_grad_evals, result.num_divergences
-        return Run(np.asarray(result.samples), *counts)
+        return Run(np.asarray(result.samples), *counts, result.num_warmup_grad_evals)
 
     return run
 
 
-def nuts(logdensity, size, chains, draws, *, vectorised=False, **options):
-    """NumPyro's kernel in one compiled loop, so that a second call compiles nothing."""
+def nuts(logdensity, size, chains, draws, **options):
+    """NumPyro's kernel in one compiled loop: quicker to start than its `MCMC` class."""
 
-    def chain(key):
+    def chain(key, start):
         kernel = NUTS(potential_fn=lambda x: -logdensity(x), **options)
 
         def step(state, _):
             state = kernel.sample(state, (), {})
             return state, (state.z, state.num_steps, state.diverging)
 
-        state = kernel.init(key, WARMUP, jnp.zeros(size), (), {})
+        state = kernel.init(key, WARMUP, start, (), {})
         history = jax.lax.scan(step, state, length=WARMUP + draws)[1]
-        return [x[WARMUP:] for x in history]
+        return *(x[WARMUP:] for x in history), history[1][:WARMUP]
 
-    return _chains(chain, chains, vectorised)
+    return _in_turn(chain, chains, size)
 
 
-def mclmc(logdensity, size, chains, steps):
-    """BlackJAX's defaults, tuned for about as many gradients as our warm-up takes."""
+def nutpie(logdensity, size, chains, draws):
+    """Its NUTS with a low-rank mass, calling the compiled gradient from Rust."""
+    import nutpie as library
+    from nutpie.compiled_pyfunc import from_pyfunc
 
-    def chain(key):
-        start, tune, go = jax.random.split(key, 3)
+    both = jax.jit(jax.value_and_grad(logdensity))
+
+    def evaluate(x):
+        value, gradient = both(x)
+        return float(value), np.array(gradient)
+
+    model = from_pyfunc(
+        size,
+        lambda: evaluate,
+        lambda *seeds: lambda x: {"x": np.array(x)},
+        [np.dtype(float)],
+        [(size,)],
+        ["x"],
+        make_initial_point_fn=lambda seed: starts(seed, 1, size)[0],
+    )
+
+    def run(key):
+        with warnings.catch_warnings(action="ignore"):
+            trace = library.sample(
+                model,
+                draws=draws,
+                tune=WARMUP,
+                chains=chains,
+                cores=1,
+                seed=key + 1,
+                progress_bar=False,
+                low_rank_modified_mass_matrix=True,
+                mass_matrix_eigval_cutoff=2,
+            )
+        after, before = trace.sample_stats, trace.warmup_sample_stats
+        counts = after.n_steps, after.diverging, before.n_steps
+        return Run(trace.posterior.x.values, *(int(x.sum()) for x in counts))
+
+    return run
+
+
+def mclmc(logdensity, size, chains, draws):
+    """BlackJAX's defaults. It keeps every step, and takes four for a draw of the others."""
+    steps = 4 * draws
+
+    def chain(key, start):
+        first, tune, go = jax.random.split(key, 3)
         kernel = blackjax.mcmc.mclmc.build_kernel()
-        state = blackjax.mcmc.mclmc.init(jnp.zeros(size), logdensity, start)
-        state, tuning, _ = blackjax.mclmc_find_L_and_step_size(
+        state = blackjax.mcmc.mclmc.init(start, logdensity, first)
+        state, tuning, tuned = blackjax.mclmc_find_L_and_step_size(
             kernel, 20 * WARMUP, state, tune, logdensity
         )
 
@@ -75,9 +127,9 @@ def mclmc(logdensity, size, chains, steps):
             return state, state.position
 
         positions = jax.lax.scan(step, state, jax.random.split(go, steps))[1]
-        return positions, 2 * steps, 0  # Its integrator takes two gradients a step.
+        return positions, 2 * steps, 0, 2 * tuned  # A step takes two gradients.
 
-    return _chains(chain, chains, vectorised=True)
+    return _in_turn(chain, chains, size)
 
 
 def constant_steps(logdensity, size, chains, draws, *, solver):
@@ -96,11 +148,44 @@ def constant_steps(logdensity, size, chains, draws, *, solver):
     return run
 
 
-def _chains(chain, chains, vectorised):
-    every = jax.jit(jax.vmap(chain) if vectorised else lambda x: jax.lax.map(chain, x))
+def _in_turn(chain, chains, size):
+    """On one core that is faster than vectorising chains whose steps differ."""
+    chain = jax.jit(chain)
 
     def run(key):
-        draws, *counts = every(jax.random.split(jax.random.key(key), chains))
-        return Run(np.asarray(draws), *(int(x.sum()) for x in counts))
+        keys = jax.random.split(jax.random.key(key), chains)
+        results = map(chain, keys, starts(key, chains, size))
+        draws, *counts = map(np.stack, zip(*results, strict=True))
+        return Run(draws, *(int(x.sum()) for x in counts))
 
     return run
+
+
+DENSE_NUTS = "NUTS, dense mass"
+SAMPLERS = {
+    "sample": ours,
+    "sample, adjusted": functools.partial(ours, adjusted=True),
+    DENSE_NUTS: functools.partial(nuts, dense_mass=True),
+    **({"nutpie, low rank": nutpie} if HAS_NUTPIE else {}),
+    "MCLMC": mclmc,
+}
+
+
+def moment_errors(z):
+    """For draws that should have mean 0 and standard deviation 1."""
+    return np.abs(z.mean(axis=(0, 1))).max(), np.abs(z.std(axis=(0, 1)) - 1).max()
+
+
+def smallest_ess(z):
+    """Of the coordinates, and of their squares."""
+    z = z - z.mean(axis=(0, 1))
+    return np.array([effective_sample_size(x).min() for x in (z, z * z)])
+
+
+def geometric_mean(values):
+    return np.exp(np.log(values).mean(axis=0))
+
+
+def say_if_nutpie_is_missing():
+    if not HAS_NUTPIE:
+        print("nutpie is not installed, so it is left out.\n")

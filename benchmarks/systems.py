@@ -1,0 +1,161 @@
+"""Small systems as users write them, beside vectorised C and a loop in Numba."""
+
+import ctypes
+import functools
+import math
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import diffrax
+import jax
+import numpy as np
+
+import diffrax_sig as dsig
+
+from . import _numba_euler
+from ._systems import STYLES, WITH_LIMITS, ring
+from .harness import cost_at, options, table, timed
+
+STEPS = 100
+FLAGS = "-O3 -march=native -ffast-math -funroll-loops"
+
+
+def simulate(sde, paths, steps=STEPS):
+    return dsig.simulate(sde, key=0, paths=paths, dt=1 / steps, progress=False)
+
+
+def first_coordinates(sde, paths, steps):
+    return np.asarray(simulate(sde, paths, steps).ys).reshape(paths, -1)[:, 0]
+
+
+def in_c(function, paths, steps):
+    ends = np.empty(paths)
+    function(paths, steps, ctypes.c_void_p(ends.ctypes.data))
+    return ends
+
+
+def load_c(folder):
+    """Linked apart, since -ffast-math would make this whole process flush subnormals."""
+    source, library = Path(__file__).with_suffix(".c"), Path(folder, "systems.so")
+    part = library.with_suffix(".o")
+    subprocess.run(
+        ["gcc", "-c", "-fPIC", *FLAGS.split(), source, "-o", part], check=True
+    )
+    subprocess.run(["gcc", "-shared", part, "-o", library, "-lmvec", "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
+def check_means(contenders, paths):
+    """All of them solve one equation. Euler's bias needs many steps to fall this low."""
+    ours, *others = (run(paths, 8192) for run in contenders)
+    allowed = 6 * ours.std() / np.sqrt(paths)
+    assert all(abs(ends.mean() - ours.mean()) < allowed for ends in others)
+
+
+def best_seconds(contenders, paths, steps, rounds):
+    once = lambda: [
+        timed(functools.partial(run, paths, steps))[0] for run in contenders
+    ]
+    return np.min([once() for _ in range(1 + rounds)][1:], axis=0)
+
+
+def steps_to(target, sde, solver, counts):
+    """The steps that reach a relative strong error, extrapolated at the fitted order."""
+    study = dsig.convergence(
+        sde, solver, key=0, paths=512, steps=counts, progress=False
+    )
+    (result,) = study.values()
+    size = np.sqrt(np.mean(np.asarray(simulate(sde, 512).ys) ** 2) * sde.size)
+    return cost_at(target, result.strong_error / size, result.steps)
+
+
+def report_limits(library, systems, paths, rounds, target=1e-4):
+    by_step, by_error, random = [], [], np.random.default_rng(0)
+    for name, make in systems.items():
+        sde = make()
+        contenders = (
+            functools.partial(first_coordinates, sde),
+            functools.partial(in_c, getattr(library, make.__name__)),
+            functools.partial(getattr(_numba_euler, make.__name__), random),
+        )
+        check_means(contenders, min(paths, 1024))
+        seconds = best_seconds(contenders, paths, STEPS, rounds)
+        ours, limit, euler = seconds / paths / STEPS * 1e9
+        by_step.append([name, ours, limit, ours / limit, euler])
+        few = math.ceil(steps_to(target, sde, None, [1, 4, 16, 64, 256, 1024]))
+        many = round(steps_to(target, sde, diffrax.Euler(), [256, 1024]))
+        ours, limit = best_seconds(contenders[:2], paths, few, rounds) / paths * 1e6
+        euler = euler * many / 1e3
+        by_error.append([name, few, ours, limit, many, euler, euler / ours])
+    table(
+        f"Nanoseconds a step and path, for {paths} paths of {STEPS} steps in float64. "
+        "`simulate` is an eager call with its defaults, checks included. The C code, "
+        "benchmarks/systems.c, takes the same method and generator over blocks of paths, "
+        f"with gcc {FLAGS}. The basket's five assets are "
+        "correlated, and nothing is declared. Numba runs Euler's method a path at a time.",
+        ["system", "`simulate`", "C", "ratio", "Numba's Euler"],
+        by_step,
+    )
+    table(
+        f"Microseconds a path, to a strong error of {target:g} of the state's size. The "
+        "steps are read off `convergence`, and C takes as many as we do. Euler's are "
+        "extrapolated from 256 and 1024, and its time from the table above.",
+        [
+            "system",
+            "steps",
+            "`simulate`",
+            "C",
+            "Euler's steps",
+            "Numba",
+            "times sooner",
+        ],
+        by_error,
+    )
+
+
+def measure(make, paths, rounds):
+    """The solver, nanoseconds a step and path, and the seconds of the first call."""
+    first, (sde, run) = timed(lambda: (sde := make(), simulate(sde, paths)))
+    seconds = min(timed(lambda: simulate(sde, paths))[0] for _ in range(rounds))
+    return run.solver, seconds / paths / STEPS * 1e9, first
+
+
+def main():
+    quick = options(__doc__).quick
+    paths, rounds = (64, 1) if quick else (8192, 9)
+    some = lambda items: list(items)[: 1 if quick else None]
+    if shutil.which("gcc"):
+        with tempfile.TemporaryDirectory() as folder:
+            report_limits(
+                load_c(folder), dict(some(WITH_LIMITS.items())), paths, rounds
+            )
+    else:
+        print("The comparison with C is skipped, since gcc was not found.\n")
+    jax.clear_caches()
+    table(
+        "Other systems, from benchmarks/_systems.py. The first call includes reading the "
+        "equation, tracing and compiling.",
+        ["system", "coordinates", "solver", "ns a step", "first call (s)"],
+        [
+            [name, make().size, *measure(make, paths, rounds)]
+            for name, make in some(STYLES.items())
+        ],
+    )
+    sizes, columns = some([2, 4, 8, 12, 16, 32, 64, 128, 1000]), []
+    for size in sizes:
+        count = max(64, 8 * paths // max(size, 8) // 64 * 64)
+        _, cost, first = measure(functools.partial(ring, size), count, 3)
+        columns.append([cost / size, first])
+    costs, firsts = zip(*columns, strict=True)
+    table(
+        "A ring of coupled double wells, written with `roll`. It runs as scalars up to 12 "
+        "coordinates, and as arrays from 16.",
+        ["coordinates", *map(str, sizes)],
+        [["ns a step and coordinate", *costs], ["first call (s)", *firsts]],
+    )
+
+
+if __name__ == "__main__":
+    main()
