@@ -11,16 +11,20 @@ nav:
       - solvers.md
       - paths.md
       - adaptive.md
+      - stiff.md
+      - observing.md
+      - mlmc.md
       - langevin.md
       - mcmc.md
-      - mlmc.md
       - scaling.md
   - Background:
       - mathematics.md
       - levy-area.md
       - signature.md
       - architecture.md
-  - benchmarks.md
+  - Benchmarks:
+      - benchmarks.md
+      - paper.md
   - reference.md
 
 validation:
