@@ -32,7 +32,7 @@ def median_and_range(values):
 
 
 def funnel(quick):
-    chains, draws, keys = (4, 16, 1) if quick else (64, 128, 3)
+    chains, draws, keys = (4, 16, 1) if quick else (64, 128, 7)
     posterior = posteriors.funnel()
     problem = posterior.logdensity, posterior.size, chains, draws
     samplers = {

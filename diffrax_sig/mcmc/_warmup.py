@@ -34,6 +34,9 @@ _LATE_INTERVALS = (2.0, 8.0, 32.0, 128.0, 128.0)
 _LATE_THINNINGS = (1, 1, 2, 3, 2)
 # The attempts that a chain may make for each interval, as a mean over the window.
 _EARLY_ALLOWANCE, _LATE_ALLOWANCE = 4, 12
+# A chain that runs out tends to stop where steps are short, as in a funnel's neck. So a
+# window from which sampling is likely to start allows this many times more.
+_LAST_BOOST = 8
 _EARLY_REACH, _LATE_REACH = 32.0, 2.0
 # The interval in units of the slowest mode's spread, and the friction times the interval.
 # Successive draws of that mode are then anticorrelated. Where many modes are faster, they
@@ -70,6 +73,7 @@ class _Progress(NamedTuple):
         stage: The next window's place in the schedule.
         windows: How many have run.
         level: The mean log-density in the last of them.
+        drifting: Whether that was still moving.
         costs: The gradients of the climb, and of each chain in each window.
     """
 
@@ -77,6 +81,7 @@ class _Progress(NamedTuple):
     stage: Any
     windows: Any
     level: Any
+    drifting: Any
     costs: Any
 
 
@@ -161,13 +166,14 @@ def _warm_up(
     def window(progress: _Progress) -> _Progress:
         plan = jax.tree.map(lambda x: xp.asarray(x)[progress.stage], plans)
         weight = lambda: share * plan.pace.thinning * (progress.windows < stages)
+        boost = xp.where(plan.is_last & ~progress.drifting, _LAST_BOOST, 1)
         state, kept = run(
             target,
             progress.state,
             stream,
             progress.windows + _FIRST_WINDOW,
             draws,
-            plan.pace,
+            Pace(plan.pace.thinning, boost * plan.pace.allowance),
             keep_gradients=True,
             mesh=mesh,
             report=lambda new: report(new * weight()),
@@ -181,14 +187,14 @@ def _warm_up(
         )
         with numpy_rules():
             may_retry = windows < most
-            state, level, retry = _learn(
+            state, level, drifting, retry = _learn(
                 target, options, state, kept, plan, progress.level, may_retry
             )
         # New velocities drop whatever energy the chains have gained by falling.
         velocity = normals(windows + batches)
         state = state._replace(velocity=velocity, jerk=xp.zeros_like(velocity))
         stage = xp.where(retry, _RETRY_FROM, progress.stage + 1)
-        return _Progress(state, stage, windows, level, costs)
+        return _Progress(state, stage, windows, level, drifting, costs)
 
     batches = lanes_for(count) // count
     probes = xp.concatenate([normals(np.int32(k + 1)) for k in range(batches)])
@@ -212,7 +218,7 @@ def _warm_up(
     progress = repeat_while(
         lambda progress: progress.stage < stages,
         window,
-        _Progress(state, zero, zero, logdensity[0], costs),
+        _Progress(state, zero, zero, logdensity[0], xp.asarray(True), costs),
     )
     return progress.state, progress.costs
 
@@ -236,7 +242,7 @@ def _schedule(num_warmup: int, size: int, dtype: Any) -> tuple[int, _Plan]:
     thinning = np.asarray([1] * early + list(late))
     # Steps shorten slowly as the dimension grows.
     allowance = np.where(index < early, _EARLY_ALLOWANCE, _LATE_ALLOWANCE) * thinning
-    allowance = np.minimum(allowance * max(size / 16, 1) ** 0.2, 2**30)
+    allowance = np.minimum(allowance * max(size / 16, 1) ** 0.2, 2**30 / _LAST_BOOST)
     return draws, _Plan(
         Pace(thinning.astype(np.int32), allowance.astype(np.int32)),
         index + 1 < early,
@@ -253,8 +259,8 @@ def _learn(
     plan: _Plan,
     earlier_level: Any,
     may_retry: Any,
-) -> tuple[State, Any, Any]:
-    """The chains for the next window, this one's level, and whether to go back."""
+) -> tuple[State, Any, Any, Any]:
+    """The chains for the next window, this one's level and drift, and whether to retry."""
     xp, old = namespace(kept), state.tuning
     leaders = guides(kept)
     moved = (leaders != xp.arange(len(leaders))).any()
@@ -280,7 +286,7 @@ def _learn(
             done | plan.next_is_early, step, xp.minimum(new.interval, final.step_size)
         )
     state = state._replace(next_step=step, tuning=choose(done, final, new))
-    return state, kept.logdensity.mean(), retry
+    return state, kept.logdensity.mean(), drifting, retry
 
 
 def _measured(state: State, kept: Draws) -> Tuning:

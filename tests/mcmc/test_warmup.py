@@ -106,6 +106,16 @@ def test_bounded_windows_do_not_leave_the_chains_in_a_neck():
 
 
 @pytest.mark.slow
+def test_sampling_starts_near_the_law_of_a_deep_funnel():
+    run = lambda key: sample(
+        dsig.models.funnel, np.ones(10), key=key, num_chains=64, num_samples=1
+    )
+    z = np.asarray([run(key).samples[:, 0, 0] for key in range(24)]) / 3
+    # The manual allows 0.07 standard deviations.
+    assert abs(z.mean()) < 0.07 + 3 * stats.sem(z, axis=None), z.mean()
+
+
+@pytest.mark.slow
 def test_a_coordinate_narrower_than_its_rounding_is_reported():
     centre = np.float32([1e10, 0])
     logdensity = lambda x: -jnp.sum((x - centre) ** 2) / 2
