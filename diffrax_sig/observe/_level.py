@@ -36,13 +36,16 @@ class Heading(NamedTuple):
     move: Y
 
 
-def heading(step: Stretch, d: Distance, t: Time, y: Y) -> Heading:
+def heading(
+    step: Stretch, d: Distance, t: Time, y: Y, *, signed: bool = False
+) -> Heading:
+    """If `signed`, a single noise keeps its own direction, and s may be negative."""
     value, pull = jax.vjp(lambda y: d(t, y), y)
     push = step.diffusion(t, y)
     zeros = jax.tree.map(jnp.zeros_like, step.W)
     b = flatten(jax.vjp(push, zeros)[1](*pull(jnp.ones_like(value)))[0])
     if b.size == 1:
-        normal = sign(b)
+        normal = jnp.ones_like(b) if signed else sign(b)
         s = normal[0] * b[0]
     else:
         s = safe_sqrt(jnp.sum(b * b))
@@ -64,12 +67,11 @@ class Scale(NamedTuple):
 
     @staticmethod
     def at(step: Stretch, d: Distance, t: Time, y: Y) -> "Scale":
-        def slope(y: Y) -> tuple[Number, Number]:
-            s = lambda y: heading(step, d, t, y).s
-            return jax.jvp(s, (y,), (heading(step, d, t, y).move,))
-
-        (s, rise), (_, bend) = jax.jvp(slope, (y,), (heading(step, d, t, y).move,))
-        return Scale(s, -rise, bend)
+        # The sign of a single noise is cheaper to apply once than in every derivative.
+        at = lambda y: heading(step, d, t, y, signed=True)
+        slope = lambda y: jax.jvp(lambda y: at(y).s, (y,), (at(y).move,))
+        (s, rise), (_, bend) = jax.jvp(slope, (y,), (at(y).move,))
+        return Scale(sign(s) * s, -rise, sign(s) * bend)
 
     @property
     def is_usable(self) -> Bool[Array, ""]:
