@@ -247,7 +247,7 @@ class _Builder:
             getattr(aval, "shape", ()),
             getattr(aval, "dtype", np.dtype(bool)),
         )
-        is_copy = op in ("convert_element_type", "copy", "broadcast_in_dim")
+        is_copy = op in ("convert_element_type", "copy", "name", "broadcast_in_dim")
         if is_copy and (inputs[0].shape, inputs[0].dtype) == (shape, dtype):
             return inputs[0]
         known = op in RULES or op in _WHOLE

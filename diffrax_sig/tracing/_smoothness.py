@@ -22,7 +22,7 @@ _JUMPS = {
 }
 _SMOOTH = {
     *ELEMENTWISE, *MOVES, *SUMS, "_det", "conv_general_dilated", "cumlogsumexp",
-    "cumprod", "det", "dot_general", "expm", "fft", "inv", "leaf", "name",
+    "cumprod", "det", "dot_general", "expm", "fft", "inv", "leaf",
     "optimization_barrier", "polygamma", "polynomial",
     "reduce_and", "reduce_or", "reduce_prod",
     "reduce_window_sum", "scatter-mul", "scatter-sub", "sharding_constraint", "solve",

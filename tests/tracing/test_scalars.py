@@ -91,6 +91,14 @@ def test_compositions(names):
     assert_agree(function)
 
 
+@pytest.mark.parametrize("unit", [1e20, 1e-22])
+def test_regrouping_keeps_a_float32_product_in_range(unit):
+    rate = lambda y: y[0] * y[1] * y[2] - y[0] * y[3] * y[4]
+    ys = np.float32([[1 / unit, 3 * unit, 2 * unit, unit, unit]] * 2)
+    values = jax.jit(jax.vmap(lambda y: unroll(rate, y)(y)))(ys)
+    np.testing.assert_allclose(values, 5 * unit, rtol=1e-6)
+
+
 def test_wide_rows_stay_arrays():
     def function(y):
         for _ in range(4):

@@ -8,6 +8,7 @@ taken every derivative.
 
 from ._arrays import stored
 from ._cells import Cells, from_cells, to_cells
+from ._interpret import moderate
 from ._kernels import BARRIERS_LAST, store
 from ._primitive import Unrolled, in_one_piece, unroll
 
@@ -17,6 +18,7 @@ __all__ = [
     "Unrolled",
     "from_cells",
     "in_one_piece",
+    "moderate",
     "store",
     "stored",
     "to_cells",

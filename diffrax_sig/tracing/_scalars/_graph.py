@@ -26,6 +26,8 @@ _STRICT = _SPREADING | {
 # fmt: on
 _SYMMETRIC = {"add", "and", "mul", "or"}
 _ODD, _EVEN = {"sin", "tanh"}, {"cos"}
+# A constant within this factor of 1 takes no product far out of range.
+_MODERATE = 2.0**12
 
 
 class Unfit(Exception):
@@ -54,6 +56,8 @@ class Node(NamedTuple):
 class Graph:
     def __init__(self, budget: int):
         self.nodes: list[Node] = []
+        # Nodes that are vouched to be far from overflow and underflow.
+        self.moderate: set[int] = set()
         self._budget = budget
         self._numbers: dict[Hashable, int] = {}
         # For each node, the bit set of those that cannot be non-finite unless it is.
@@ -201,7 +205,13 @@ class Graph:
         a step then shares.
         """
         first, second = self._factors(a), self._factors(b)
-        common = [x for x in first if x in second and self.value(x) is None]
+        common = [
+            x
+            for x in first
+            if x in second
+            and self.value(x) is None
+            and all(self._may_take_out(x, factors) for factors in (first, second))
+        ]
         if not common:
             return None
         shared = max(common)
@@ -211,8 +221,19 @@ class Graph:
         rest = [functools.reduce(times, factors) for factors in (first, second)]
         return times(shared, self.apply(join, rest, dtype))
 
+    def _may_take_out(self, x: int, factors: list[int]) -> bool:
+        """In float32, (k n) m can be in range where n m is not, as with SI units."""
+        if len(factors) == 2 or x == factors[2] or self.nodes[x].dtype == np.float64:
+            return True
+        return any(self._is_moderate(other) for other in factors if other != x)
+
+    def _is_moderate(self, number: int) -> bool:
+        if (value := self.value(number)) is None:
+            return number in self.moderate
+        return bool(1 / _MODERATE < abs(value) < _MODERATE)
+
     def _factors(self, number: int) -> list[int]:
-        """Two or three factors of a product, and none of anything else."""
+        """Two or three factors of a product, the outermost last. Nothing else has any."""
         if self.nodes[number].name != "mul":
             return []
         older, newer = self.nodes[number].operands

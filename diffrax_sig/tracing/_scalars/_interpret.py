@@ -8,18 +8,21 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from .._graph import scan_sizes
 from .._operations import MOVES, as_matrices, is_index, scatter
 from ._cells import Cells, splits
 from ._graph import Graph, Node, Unfit
+
+T = TypeVar("T")
 
 Value = np.ndarray | int
 
@@ -55,6 +58,15 @@ _MOST_PRODUCTS = 1024
 # Rows this long fill vectors as they are. Where they make nearly all of many operations,
 # scalars would be no faster, and slow to compile.
 _WIDE_ROW, _WIDE_SHARE, _MANY_NODES = 16, 0.8, 600
+_MODERATE = "diffrax_sig.moderate"
+
+
+def moderate(tree: T) -> T:
+    """Vouch that values are far from overflow and underflow, as a step's noise is.
+
+    Products with them may then be regrouped in float32 too.
+    """
+    return jax.tree.map(lambda x: checkpoint_name(x, _MODERATE), tree)
 
 
 def interpret(
@@ -172,6 +184,8 @@ class _Reader:
     def unrolled(self, equation: Any, operands: list[Value]) -> Any:
         """The equation's results as scalars, or None if there is no rule for it."""
         name, params = equation.primitive.name, equation.params
+        if name == "name" and params["name"] == _MODERATE:
+            self.graph.moderate.update(np.ravel(operands[0]).tolist())
         if name in _IDENTITIES:
             return operands if equation.primitive.multiple_results else operands[0]
         if name in _CALLS:
