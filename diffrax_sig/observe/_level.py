@@ -13,19 +13,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._numerics import combine, like, safe_divide, safe_sqrt, select, sign
 from ..equations import SDE
 from ..signature import flatten
 from ..tracing import depends_on
 from ._stretch import Between, Noises, Stretch, Time, Y
+from ._valley import Number, Valley, valley_between
 
-Number = Float[Array, ""]
 Distance = Callable[[Time, Y], Number]
 
 # A bridge strays further than this many of its standard deviations too rarely to matter.
 _REACH = 4.0
+# How much further than the bridge goes to look for a valley.
+_LOOK_AHEAD = 3.0
+# In float32 a d beyond this, or its inverse, is rescaled so that it can be squared.
+_LARGEST_PLAIN = 2.0**32
 
 
 class Heading(NamedTuple):
@@ -139,16 +143,19 @@ class Level:
     """The function d over a step.
 
     Attributes:
+        fn: d in the user's units.
         driven: The noise may reach d directly.
         smooth: It may not, and d is then worth a cubic.
         varies: Its noise may depend on the state.
+        bends: It is driven, and may not be affine in the state.
     """
 
     step: Stretch
-    d: Distance
+    fn: Distance
     driven: bool
     smooth: bool
     varies: bool
+    bends: bool
 
     @staticmethod
     def of(step: Stretch, d: Distance) -> "Level":
@@ -157,6 +164,22 @@ class Level:
     @property
     def reach(self) -> Number:
         return _REACH * jnp.sqrt(self.step.h)
+
+    @functools.cached_property
+    def _factor(self) -> Any:
+        """A power of two that brings fn near 1, as an energy in joules needs."""
+        sizes = [jnp.abs(self.fn(*end)) for end in self.step.ends]
+        if sizes[0].dtype == np.float64:
+            return 1
+        size = jnp.maximum(*(jnp.where(jnp.isfinite(x), x, 0) for x in sizes))
+        small = (size > 0) & (size < 1 / _LARGEST_PLAIN)
+        factor = jnp.where(size > _LARGEST_PLAIN, like(_LARGEST_PLAIN**-2, size), 1)
+        return jnp.where(small, _LARGEST_PLAIN**2, factor)
+
+    @functools.cached_property
+    def d(self) -> Distance:
+        factor = self._factor  # Not inside the derivatives that are taken of d.
+        return lambda t, y: factor * self.fn(t, y)
 
     @functools.cached_property
     def values(self) -> tuple[Number, Number]:
@@ -172,13 +195,33 @@ class Level:
         return jnp.less(*self.values)
 
     @functools.cached_property
+    def _headings(self) -> list[Heading]:
+        return [heading(self.step, self.d, *end) for end in self.step.ends]
+
+    @functools.cached_property
+    def opposed(self) -> Bool[Array, ""]:
+        """Whether the noise that lowers d at one end raises it at the other."""
+        first, second = self._headings
+        return jnp.sum(first.normal * second.normal) < -0.99
+
+    def _valley(self, a: Number, depth: Number) -> Valley:
+        """Between opposed ends, or else on the way down by `a` in noise or `depth` in d."""
+        ends, moves = self.step.ends, [x.move for x in self._headings]
+        (t, y), other, move = select(
+            self.rises, (*ends, moves[0]), (*ends[::-1], moves[1])
+        )
+        way = jnp.minimum(jnp.maximum(a, depth / self.bridge.low.s), self.reach)
+        below = combine((1, y), (-_LOOK_AHEAD * jax.lax.stop_gradient(way), move))
+        return valley_between(self.d, (t, y), select(self.opposed, other, (t, below)))
+
+    @functools.cached_property
     def bridge(self) -> "Bridge":
         step, ends = self.step, self.step.ends
         if self.varies:
             scales = [Scale.at(step, self.d, *end) for end in ends]
         else:
             scales = [Scale(heading(step, self.d, *end).s, None, None) for end in ends]
-        normals = [heading(step, self.d, *end).normal for end in ends]
+        normals = [x.normal for x in self._headings]
         low, high, normal = select(
             self.rises, (*scales, normals[0]), (*scales[::-1], normals[1])
         )
@@ -241,7 +284,11 @@ class Level:
 
     @property
     def minimum(self) -> Number:
-        """A sample of the least value of d over the step."""
+        """A sample of the least value of fn over the step."""
+        return self._least / self._factor
+
+    @property
+    def _least(self) -> Number:
         if not self.driven:
             return self._lowest_without_noise
         low, normal, gap, ratio, moves = self.bridge
@@ -250,7 +297,11 @@ class Level:
             area = area * (1 - jnp.maximum(jnp.sum(wall * normal), 0) ** 2)
         a = safe_divide(area, gap + safe_sqrt(gap * gap + 2 * ratio * area))
         depth = jnp.maximum(low.depth(a, self.reach), 0)
-        return jnp.where(moves, self.lower - depth, self._lowest_without_noise)
+        least = self.lower - depth
+        if self.bends:
+            found, bottom = self._valley(a, depth)
+            least = jnp.where(found & (self.opposed | (least < bottom)), bottom, least)
+        return jnp.where(moves, least, self._lowest_without_noise)
 
     @property
     def clearance(self) -> Number:
@@ -268,7 +319,9 @@ class Level:
         if not self.driven:
             return ~clear, like(clear, self.lower)
         (low, normal, gap, ratio, moves), h = self.bridge, self.step.h
-        a, lasts = low.distance(_capped(jnp.maximum(self.lower, 0)), self.reach)
+        depth = _capped(jnp.maximum(self.lower, 0))
+        a, lasts = low.distance(depth, self.reach)
+        valley = self._valley(a, depth) if self.bends else None
         exponent = 2 / h * a * (gap + ratio * a)
         touch = jnp.where(lasts, jnp.exp(-exponent), 0)
         if self.between.halves is None:
@@ -280,6 +333,11 @@ class Level:
             rate = -4 / h * jnp.maximum(a + middle, 0)
             both = (1 - jnp.exp(rate * a)) * (1 - jnp.exp(rate * (a + gap)))
             chance = self.between.either(jnp.where(lasts, both, 1), 1 - touch)
+        if valley is not None:
+            # The path has been to the bottom of a valley between its ends, and never lower.
+            above = valley.bottom > 0
+            known = valley.found & (self.opposed | above)
+            missed, chance = select(known, (above, like(above, h)), (missed, chance))
         missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
         return ~missed, jnp.where(moves, chance, like(clear, chance))
 
@@ -298,7 +356,7 @@ class Bridge(NamedTuple):
     moves: Bool[Array, ""]
 
 
-def kinds(step: Stretch, d: Callable[[Time, Y], Any]) -> tuple[bool, bool, bool]:
+def kinds(step: Stretch, d: Callable[[Time, Y], Any]) -> tuple[bool, bool, bool, bool]:
     """The flags of a `Level`, as far as the form of the equation tells."""
     (t, y), sde = step.ends[0], step.sde
 
@@ -307,8 +365,10 @@ def kinds(step: Stretch, d: Callable[[Time, Y], Any]) -> tuple[bool, bool, bool]
 
     driven = depends_on(lambda w: pushed(y, w), step.W)
     varies = driven and depends_on(lambda y: pushed(y, step.W), y)
+    slope = lambda x: jax.jvp(lambda x: d(t, x), (x,), (y,))[1]
     # An entry of a general diffusion may still be zero, which shows only at run time.
-    return driven, not driven or (isinstance(sde, SDE) and sde.size > 1), varies
+    smooth = not driven or (isinstance(sde, SDE) and sde.size > 1)
+    return driven, smooth, varies, varies and depends_on(slope, y)
 
 
 def _capped(d: Number) -> Number:

@@ -16,9 +16,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import describe
 from .._numerics import add, combine, like, safe_divide, safe_sqrt, select
+from ..signature import flatten
 from ._base import AbstractFunctionObserver
-from ._level import Cubic, Level, Number, heading
+from ._level import Cubic, Level, heading
 from ._stretch import Between, Function, Stretch, Time, Y
+from ._valley import Number, valley_between
 
 _NEWTON_STEPS = 4
 # In standard deviations of a step, how far away the opposite barrier must be.
@@ -120,15 +122,16 @@ class FirstPassage(AbstractFunctionObserver):
             c = _first_root(level.cubic)
         else:
             c = jnp.clip(safe_divide(level.cubic.d0, -level.cubic.r), 0, 1)
+        leaps = _leaps(level)
         if level.driven:
-            c = jnp.where(level.bridge.moves, _bridge_passage(level), c)
+            c = jnp.where(level.bridge.moves, _bridge_passage(level, leaps), c)
         c = jnp.where(empty | (d0 <= 0), 0, c)
         t = step.t0 + c * (step.t1 - step.t0)
         broken = jnp.isnan(d0) | (~empty & jnp.isnan(d1))
         time = jnp.where(memory.passed, jnp.where(broken, np.nan, t), np.inf)
         if not self.stop:
             return time, None
-        y, W, wall = _on_barrier(level, c, t)
+        y, W, wall = _on_barrier(level, c, t, leaps)
         y, W = select(empty, (step.y0, step.W), (y, W))
         return time, dataclasses.replace(step, t1=t, y1=y, W=W, wall=wall)
 
@@ -151,7 +154,15 @@ def _first_root(cubic: Cubic) -> Number:
     )
 
 
-def _bridge_passage(level: Level) -> Number:
+def _leaps(level: Level) -> Bool[Array, ""] | bool:
+    """Whether the ends lie on either side of a target's middle, so a passage is sure."""
+    if not level.bends:
+        return False
+    found, bottom = valley_between(level.d, *level.step.ends)
+    return level.opposed & found & (bottom <= 0)
+
+
+def _bridge_passage(level: Level, leaps: Any) -> Number:
     """The fraction c of the step at which a bridge that reaches the barrier first does.
 
     With A and B the distances of its ends in standard deviations, x = c/(1 − c) is an
@@ -162,7 +173,8 @@ def _bridge_passage(level: Level) -> Number:
     (*_, gap, ratio, _), h = level.bridge, level.step.h
     low = level.clearance * jnp.sqrt(ratio / h)
     high = jnp.maximum(low + gap * jax.lax.rsqrt(ratio * h), 0)
-    exponent = 2 * jnp.maximum(low, 0) * high - level.surprise
+    exponent = jnp.where(leaps, 0, 2 * jnp.maximum(low, 0) * high)
+    exponent = exponent - level.surprise
     quantile = jnp.clip(jnp.exp(jnp.minimum(exponent, 0)), 1e-10, 1 - 1e-6)
     ends = jnp.minimum(jnp.abs(low), 1e6), jnp.minimum(high, 1e6)
     A, B = select(level.rises, ends, ends[::-1])
@@ -194,7 +206,9 @@ def _inverse_gaussian_score(quantile: Number, k: Number) -> Number:
     return improved(like(alpha, k), quantile, k)
 
 
-def _on_barrier(level: Level, c: Number, t: Time) -> tuple[Y, PyTree[Array], Any]:
+def _on_barrier(
+    level: Level, c: Number, t: Time, leaps: Any
+) -> tuple[Y, PyTree[Array], Any]:
     """The state at the passage, the noise up to it, and the `Stretch.wall` there."""
     step, d, wall = level.step, level.d, None
     if step.jumps:
@@ -217,7 +231,9 @@ def _on_barrier(level: Level, c: Number, t: Time) -> tuple[Y, PyTree[Array], Any
     if level.driven:
         # Along the barrier the bridge is free. Across it, it is wherever the barrier is.
         normal = jnp.where(level.bridge.moves, level.bridge.normal, 0)
-        w = w - normal * jnp.sum(normal * w)
+        # A step that leaps over a target meets it on the side from which it came.
+        back = jnp.where(leaps, c, 0) * flatten(step.W)
+        w = w - normal * jnp.sum(normal * (w + back))
     y = add(y, push(step.as_noise(w)))
     if level.driven:
         s, wall, move = heading(step, d, t, y)
@@ -239,6 +255,9 @@ def _on_barrier(level: Level, c: Number, t: Time) -> tuple[Y, PyTree[Array], Any
 def _not_short(d: Any, t: Time, y: Y) -> Y:
     """y, moved over the barrier if rounding has left it just before."""
     value, slope = jax.value_and_grad(lambda y: d(t, y))(y)
+    # In units of the steepest slope, whose square might not be a float.
+    unit = jnp.abs(flatten(slope)).max()
+    value, slope = jax.tree.map(lambda x: x / like(unit, x), (value, slope))
     leaves = jax.tree.leaves(slope)
     square = sum(jnp.sum(jnp.abs(x) ** 2) for x in leaves)
     scale = sum(
