@@ -10,6 +10,7 @@ from ._allocation import Need, allocate
 from ._bias import Bias, Rates, remaining_bias
 from ._grid import steps_before
 from ._levels import NotFinite, Plan, Sampler, Tally
+from ._resolution import Resolution
 
 LEAST_LEVELS = 3
 # In units of rmse.
@@ -19,8 +20,8 @@ _MOST_BASE_STEPS = 1024
 _PILOT, _RARE_PILOT, _RARE_KURTOSIS = 1024, 4096, 100
 # A level grows by at most this factor before its variance is estimated again.
 _MOST_GROWTH = 8
-# A prime number of steps, whose times the levels do not share.
-_PROBE_STEPS = 61
+# A correction that is clearly this many times the one before it is growing.
+_GROWING = 1.25
 # The relative error of our normals.
 _NORMAL_ERROR = 1e-7
 
@@ -41,6 +42,7 @@ class Giles:
     rmse: float
     values: int
     rates: Rates
+    resolution: Resolution
     base_steps: int | None
     min_samples: int | None
     min_levels: int | None
@@ -54,11 +56,14 @@ class Giles:
 
     @property
     def converged(self) -> bool:
-        return bool(np.all(self.bias.size[: self.values] <= _BIAS * self.rmse))
+        return self._has_small_bias() and not self._is_too_coarse()
 
     def run(self) -> None:
         knots = np.asarray(self.sampler.batch.knots)
         before = steps_before(knots, self.base_steps or knots.size - 1)
+        least = min(self.resolution.stable >> (LEAST_LEVELS - 1), _MOST_BASE_STEPS)
+        while self.base_steps is None and before[-1] < least:
+            before = 2 * before
         while True:
             self.levels, self.coupled = [self.sampler.tally(before, coupled=False)], []
             try:
@@ -71,7 +76,13 @@ class Giles:
     def doubts(self) -> Iterator[str]:
         """Reasons why the error may be above `rmse`."""
         levels = self.levels
-        if not self.converged:
+        if self._is_too_coarse():
+            yield (
+                f"mlmc did not converge: with max_levels={self.max_levels} "
+                f"({levels[-1].steps} steps) the steps are still unstable or miss a fast "
+                "motion, so .bias is too small; raise base_steps or max_levels."
+            )
+        elif not self._has_small_bias():
             yield (
                 f"mlmc did not converge: with max_levels={self.max_levels} "
                 f"({levels[-1].steps} steps) the bias is still above half of "
@@ -96,7 +107,8 @@ class Giles:
             self._check_precision()
             size, noise = (x[: self.values] / self.rmse for x in self.bias)
             is_full = len(self.levels) >= self.max_levels
-            if np.any(size - 2 * noise > _BIAS) and not is_full:
+            is_biased = np.any(size - 2 * noise > _BIAS)
+            if (is_biased or self._is_too_coarse()) and not is_full:
                 self._add_levels(1)
             elif vague := self._vague():
                 self.sampler.run([(x, 2 * x.count) for x in vague])
@@ -109,6 +121,23 @@ class Giles:
                 return
             else:
                 self._add_levels(1)
+
+    def _has_small_bias(self) -> bool:
+        return bool(np.all(self.bias.size[: self.values] <= _BIAS * self.rmse))
+
+    def _is_too_coarse(self) -> bool:
+        """Whether the corrections, however small, say nothing yet of the bias."""
+        if not self.resolution.damps:
+            return self.levels[-1].steps < self.resolution.stable
+        # A motion that the steps have damped comes back as corrections that grow.
+        (before, slack), (last, error) = (
+            (np.abs(x.samples.mean), np.sqrt(x.variance_of_mean))
+            for x in self.coupled[-2:]
+        )
+        rounding = 16 * np.finfo(self.sampler.sde.time_dtype).eps
+        least = _GROWING * before + 3 * np.hypot(error, _GROWING * slack)
+        least += rounding * np.abs(self.levels[-1].payoffs.mean)
+        return bool(np.any((last > least)[: self.values]))
 
     def _may_move(self, base: Tally) -> bool:
         return self.base_steps is None and base.steps < _MOST_BASE_STEPS
@@ -169,11 +198,13 @@ class Giles:
         )
 
     def _is_aliased(self) -> bool:
-        """Whether a few long steps agree only by missing a seasonal or brief force."""
+        """Whether a few long steps agree only by missing a brief force or a fast cycle."""
         levels = self.levels
-        if levels[-1].steps > _PROBE_STEPS:
+        if levels[-1].steps > self.resolution.probe:
             return False
-        before = steps_before(np.asarray(self.sampler.batch.knots), _PROBE_STEPS)
+        before = steps_before(
+            np.asarray(self.sampler.batch.knots), self.resolution.probe
+        )
         probe = self.sampler.tally(before, coupled=False)
         self._pilot([probe])
         top = levels[-1].payoffs

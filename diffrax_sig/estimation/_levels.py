@@ -23,6 +23,7 @@ _WORK_PER_ROUND = 2**25
 _NUMBERS_PER_ROUND = 2**14
 _MOST_SLOTS = 128
 _MOST_SAMPLES = 2**32
+_LARGEST_POOLED = np.float64(1e70)
 # Sobol's stack is sized for the first of these that a level fits in.
 _STEP_BOUNDS = (2**11, 2**24)
 
@@ -194,9 +195,11 @@ def _check_finite(summaries: np.ndarray, steps: int) -> None:
             f"payoff returned NaN for a finite state, on a level with {steps} step(s); "
             "define it for every state that the solver can reach, or raise base_steps."
         )
-    if np.isinf(summaries).any():
+    # Pooling takes fourth powers, in float64.
+    if not np.abs(summaries).max() < _LARGEST_POOLED:
         raise NotFinite(
-            f"A path, its payoff or a sensitivity became infinite or NaN on a level with "
+            f"A path, its payoff or a sensitivity overflowed or became NaN on a level with "
             f"{steps} step(s): the solution explodes, a field or its derivative is not "
-            "defined where the path went, or the steps are too long (raise base_steps)."
+            "defined where the path went, or the steps are too long (raise base_steps, "
+            "or use SDE(..., stiff=True))."
         )

@@ -28,6 +28,7 @@ from ._grid import knots_of
 from ._lanes import count_lanes
 from ._levels import NOT_TRACEABLE, Sampler
 from ._payoff import FlatPayoff, Outputs, Payoff, reads_jointly
+from ._resolution import Resolution
 from ._result import Estimate, Level, MultilevelEstimate, totals
 from ._scheme import choose_coupling, default_solver, rates_of
 
@@ -148,7 +149,8 @@ def mlmc(
     with progress_bar(0, "step", progress) as bar:
         sampler = Sampler(sde, batch, mesh, max_total_steps, bar)
         sizes = base_steps, min_samples, min_levels, max_levels
-        giles = Giles(sampler, rmse, flat.size, rates_of(stepper, joint), *sizes)
+        known = rates_of(stepper, joint), Resolution.of(sde, stepper)
+        giles = Giles(sampler, rmse, flat.size, *known, *sizes)
         giles.run()
 
     for doubt in filter(None, [*giles.doubts(), flat.doubt]):

@@ -111,4 +111,6 @@ def _shifted(
 ) -> Float[np.ndarray, "5 outputs"]:
     """The powers of x + shift from those of x, summed over the batches."""
     products = np.einsum("ibo,jbo->ijo", powers, _powers(shifts))
-    return _BINOMIALS @ products.reshape(-1, products.shape[-1])
+    # Those of too high a degree are not wanted, and may have overflowed.
+    wanted = _BINOMIALS.any(axis=0)
+    return _BINOMIALS[:, wanted] @ products.reshape(-1, products.shape[-1])[wanted]

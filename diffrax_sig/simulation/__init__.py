@@ -16,7 +16,7 @@ from ._paths import (
     richest_levy_area,
     tree_for,
 )
-from ._probe import Probed
+from ._probe import Probed, evidence_at_start
 from ._progress import progress_bar
 from ._schedule import (
     Schedule,
@@ -58,6 +58,7 @@ __all__ = [
     "device_count",
     "device_mesh",
     "even_batch_size",
+    "evidence_at_start",
     "finest_step",
     "finish_paths",
     "grid_for",

@@ -24,7 +24,7 @@ from ..equations import SDE, AbstractSDE, LangevinSDE, forward_terms
 from ..stepping import size, traits_of
 from ._inputs import Inputs
 from ._march import Tape
-from ._schedule import Schedule
+from ._schedule import Schedule, make_schedule
 from ._soundness import Checks, Evidence
 from ._stepper import Stepper
 
@@ -123,7 +123,22 @@ def judge(
     return (eqx.filter_jit(_judge) if is_traced(problem) else _judge)(*problem)
 
 
-def _judge(
+def evidence_at_start(sde: AbstractSDE, stepper: Stepper, steps: int) -> Evidence:
+    """What so many steps would do at y0, at times all over the span, with no path run."""
+    y0 = np.asarray(_flat(sde.y0))
+    states = np.broadcast_to(y0, (1, 1, _STATES + 1, y0.size))
+    probed = Probed(np.zeros((1, 2), np.int32), states, y0[None], np.ones(1))  # pyright: ignore
+    schedule = make_schedule(sde, steps, np.empty(0, sde.time_dtype))  # pyright: ignore
+    steps = len(schedule.starts)
+    return _evidence(stepper, None, schedule, steps, probed, 1, _ITERATIONS[1])
+
+
+def _judge(*problem: Any) -> Checks:
+    evidence = _evidence(*problem)
+    return evidence.verdict(jnp if is_traced(evidence.products) else np)
+
+
+def _evidence(
     stepper: Stepper,
     inputs: Inputs | None,
     schedule: Schedule,
@@ -131,7 +146,7 @@ def _judge(
     probed: Probed,
     most: int,
     iterations: int,
-) -> Checks:
+) -> Evidence:
     xp: Any = jnp if is_traced(schedule, probed) else np
     traits, (paths, xs) = traits_of(stepper.solver), probed.thinned(most)
     starts, ends = (xp.asarray(x) for x in (schedule.starts, schedule.ends))
@@ -160,7 +175,7 @@ def _judge(
     )
     first_order = functools.partial(_is_first_order, stepper, h)
     found = products, sizes, h, steps, friction, rounded
-    return Evidence(*found, traits, first_order, exact).verdict(xp)
+    return Evidence(*found, traits, first_order, exact)
 
 
 def _iterate(

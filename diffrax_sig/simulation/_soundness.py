@@ -99,7 +99,7 @@ class Evidence(NamedTuple):
         h, sizes = self.h, self.sizes
         overdamped = self.friction * h > _MOST_DAMPING
         with np.errstate(all="ignore"):
-            excess, shares = self._excess(xp, *self._eigenvalues(xp))
+            excess, shares = self._excess(xp, *self.eigenvalues(xp))
             flagged = excess > max(_IN_A_STEP, _IN_ALL / self.steps)
             flagged = (flagged | self._builds_up(xp, excess)) & ~overdamped
             # One state in passing proves nothing, unless it is where every path starts.
@@ -125,7 +125,7 @@ class Evidence(NamedTuple):
         lasts = slight[:-1, 1:].mean(dtype=sizes.dtype) > _MOST_STATES
         return slight & lasts & (xp.median(growth) > math.exp(_IN_ALL))
 
-    def _eigenvalues(self, xp: Any) -> tuple[Samples, Samples]:
+    def eigenvalues(self, xp: Any) -> tuple[Samples, Samples]:
         """The real and imaginary parts of hλ."""
         (aa, ab, ac), (_, bb, bc), (_, _, cc) = self.products
         # Fit c = p b + q a, whose roots are a pair of eigenvalues, if a is not along b.
