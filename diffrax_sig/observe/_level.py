@@ -299,7 +299,7 @@ class Level:
         depth = jnp.maximum(low.depth(a, self.reach), 0)
         least = self.lower - depth
         if self.bends:
-            found, bottom = self._valley(a, depth)
+            found, bottom, *_ = self._valley(a, depth)
             least = jnp.where(found & (self.opposed | (least < bottom)), bottom, least)
         return jnp.where(moves, least, self._lowest_without_noise)
 
@@ -335,8 +335,8 @@ class Level:
             chance = self.between.either(jnp.where(lasts, both, 1), 1 - touch)
         if valley is not None:
             # The path has been to the bottom of a valley between its ends, and never lower.
-            above = valley.bottom > 0
-            known = valley.found & (self.opposed | above)
+            above = valley.clears
+            known = above | (self.opposed & valley.touches)
             missed, chance = select(known, (above, like(above, h)), (missed, chance))
         missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
         return ~missed, jnp.where(moves, chance, like(clear, chance))

@@ -158,8 +158,7 @@ def _leaps(level: Level) -> Bool[Array, ""] | bool:
     """Whether the ends lie on either side of a target's middle, so a passage is sure."""
     if not level.bends:
         return False
-    found, bottom = valley_between(level.d, *level.step.ends)
-    return level.opposed & found & (bottom <= 0)
+    return level.opposed & valley_between(level.d, *level.step.ends).touches
 
 
 def _bridge_passage(level: Level, leaps: Any) -> Number:

@@ -11,21 +11,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numerics import combine, safe_divide, select
+from .._numerics import combine, like, safe_divide, select
+from ..signature import flatten
 
 Number = Float[Array, ""]
 
 # A line has levelled out once its slope has shrunk by this factor.
 _LEVELLED = 1 / 8
-# A valley whose bottom is this near 0, beside its sides, is taken to touch it, as |y| does.
-_TOUCHING = 1e-4
+# Sides that steepen by more than this lead to a pole or a cusp, of unknown depth.
+_STEEPENED = 1.25
+# What rounding may do to a direction, or to a place on the line.
+_ROUGHLY = 1e-3
 
 
 class Valley(NamedTuple):
-    """`bottom` is a value that the function takes. It counts only if `found`."""
+    """What a search has shown. `touches` and `clears` are both False if it is unsure.
+
+    Attributes:
+        found: There is a valley, which a path cannot leave sideways for a lower place.
+        bottom: The least value seen, which the function does take.
+        touches: It is found, and reaches 0 to within rounding.
+        clears: It is found, and stays above 0.
+    """
 
     found: Bool[Array, ""]
     bottom: Number
+    touches: Bool[Array, ""]
+    clears: Bool[Array, ""]
 
 
 class _Sounding(NamedTuple):
@@ -47,21 +59,45 @@ def valley_between(d: Callable[..., Number], start: Any, end: Any) -> Valley:
         )
 
     zero = jnp.zeros_like(start[0])
-    near, far = jax.lax.stop_gradient((sound(end, zero), sound(end, zero + 1)))
+    first, last = jax.lax.stop_gradient((sound(end, zero), sound(end, zero + 1)))
+    gradients = jax.lax.stop_gradient(
+        [flatten(jax.grad(d, 1)(*point)) for point in (start, end)]
+    )
     # What has risen and still falls has been through a pole.
-    levels = (far.slope > _LEVELLED * near.slope) & (far.value <= near.value)
-    found = (near.slope < 0) & ((far.slope > 0) | levels) & jnp.isfinite(sum(far))
+    levels = (last.slope > _LEVELLED * first.slope) & (last.value <= first.value)
+    found = (first.slope < 0) & ((last.slope > 0) | levels) & jnp.isfinite(sum(last))
+    found = found & _are_parallel(*gradients)
     # Any other line may leave the function's domain, and spoil the gradient.
     end = select(found, end, start)
     near, far = sound(end, zero), sound(end, zero + 1)
     bottom = jnp.minimum(near.value, far.value)
-    slack = jnp.where(far.slope > 0, _TOUCHING * jnp.maximum(near.value, far.value), 0)
     for guess in (_where_tangents_meet, _where_slope_vanishes, _where_tangents_meet):
         new = sound(end, jnp.clip(guess(near, far), near.fraction, far.fraction))
         near, far = select(new.slope < 0, (new, far), (near, new))
         bottom = jnp.minimum(bottom, new.value)
-    bottom = jnp.where((bottom > 0) & (bottom < slack), 0, bottom)
-    return Valley(found & jnp.isfinite(bottom), bottom)
+
+    steepest = jnp.maximum(-near.slope, far.slope)
+    blur = jnp.sum(jnp.abs(gradients[0] * flatten(start[1])))
+    slack = 8 * jnp.finfo(bottom.dtype).eps * (steepest + blur)
+    touches = found & (bottom <= slack)
+    convex = (near.slope >= _STEEPENED * first.slope) & (
+        far.slope <= _STEEPENED * jnp.abs(last.slope)
+    )
+    # Convex sides lie above their tangents, which so bound what was not seen.
+    meet = _where_tangents_meet(near, far)
+    inside = (near.fraction - _ROUGHLY < meet) & (meet < far.fraction + _ROUGHLY)
+    bound = near.value + near.slope * (meet - near.fraction)
+    clears = found & convex & inside & ~touches & (2 * bound > bottom)
+    return Valley(found & convex & jnp.isfinite(bottom), bottom, touches, clears)
+
+
+def _are_parallel(a: Array, b: Array) -> Any:
+    """Entry by entry, so that the coordinates may have any units."""
+    if a.size == 1:
+        return True
+    largest = jnp.abs(a) == jnp.abs(a).max()
+    ratio = jnp.where(largest, b / a, 0).sum() / like(largest.sum(), a)
+    return jnp.all(jnp.abs(b - ratio * a) <= _ROUGHLY * jnp.abs(b))
 
 
 def _where_tangents_meet(a: _Sounding, b: _Sounding) -> Number:

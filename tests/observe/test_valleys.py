@@ -58,6 +58,34 @@ def test_a_slope_a_pole_and_the_end_of_a_domain_are_no_valleys(function):
     assert np.isfinite(slope)
 
 
+def test_a_pole_behind_a_barrier_does_not_pass_for_a_floor():
+    for function in (lambda y: 11 - 1 / y**2, lambda y: jnp.log(jnp.abs(y) / 0.01)):
+        assert not on_line(function, 0.6, -2.0).clears
+
+
+@pytest.mark.parametrize(
+    ("function", "found"),
+    [(lambda y: jnp.abs(y[0] + 1e-6 * y[1]), True), (jnp.max, False)],
+    ids=["ridge", "corner"],
+)
+def test_a_valley_counts_only_if_a_path_cannot_go_round(function, found):
+    assert on_line(function, [1.0, 0.5], [-1.0, 0.5]).found == found
+
+
+@pytest.mark.slow
+def test_survival_at_a_corner_has_the_derivative_of_its_mean():
+    best = FirstPassage(lambda t, y, b: jnp.max(y) - b)
+
+    @jax.jit
+    def run(b):
+        sde = dsig.SDE(still, unit, jnp.full(2, 0.5), 0, 1, args=b)
+        seen = dsig.simulate(sde, key=0, paths=50_000, dt=1 / 16, observe=best)
+        return seen.observed.survival
+
+    difference = (run(0.02) - run(-0.02)) / 0.04
+    assert_mean(jax.jvp(run, (0.0,), (1.0,))[1] - difference, 0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", STEPS)
 def test_kinks_caps_and_thin_targets_have_their_exact_laws(steps):
@@ -65,6 +93,7 @@ def test_kinks_caps_and_thin_targets_have_their_exact_laws(steps):
         "closest": Minimum(lambda t, y, c: jnp.abs(y - c)),
         "capped": Maximum(lambda t, y, c: jnp.minimum(y, c)),
         "squashed": Maximum(lambda t, y, c: jax.nn.sigmoid(10 * (y - c))),
+        "cosh": Minimum(lambda t, y, c: jnp.cosh(10 * (y - c))),
         "point": FirstPassage(lambda t, y, c: jnp.abs(y - c)),
         "thin": FirstPassage(lambda t, y, c: (y - c) ** 2 - 1e-4),
         "never": FirstPassage(lambda t, y, c: jnp.abs(y - c) + 0.01),
@@ -73,6 +102,7 @@ def test_kinks_caps_and_thin_targets_have_their_exact_laws(steps):
         brownian(), key=0, paths=50_000, observe=observe, **steps
     ).observed
     assert seen["closest"].min() == 0 and seen["capped"].max() == 0.5
+    assert seen["cosh"].min() >= 1 - 1e-6
     assert seen["squashed"].max() <= 1
     assert_mean(seen["closest"], shortfall(0.5))
     assert_mean(seen["capped"], 0.5 - shortfall(0.5))
