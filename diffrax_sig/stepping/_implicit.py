@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
@@ -143,8 +142,11 @@ class AbstractDIRK(
 def _damped(resolvent: Linear, v: Vector) -> Vector:
     """v/(1 + λh) for a mode that decays at the rate λ, and always between 0 and v."""
     damped = jnp.clip(resolvent(v), jnp.minimum(v, 0), jnp.maximum(v, 0))
-    vanishes = abs(v) < math.sqrt(jnp.finfo(v.dtype).tiny)
-    return damped / (3 - 2 * jnp.where(vanishes, 1, damped / jnp.where(vanishes, 1, v)))
+    vanishes = abs(v) < jnp.finfo(v.dtype).tiny
+    v = jnp.where(vanishes, 1, v)
+    # The quotient's derivative squares v, which must not leave the range.
+    unit = jax.lax.stop_gradient(1 / v)
+    return damped / (3 - 2 * jnp.where(vanishes, 1, (damped * unit) / (v * unit)))
 
 
 def _typical_kick(step: Step, y: Y) -> Y:

@@ -99,7 +99,8 @@ class LangevinStep:
             Flow(
                 like(step.signed_dt, u),
                 gamma,
-                *(safe_sqrt(2 * gamma * u) * like(field, u) for field in piece[1:]),
+                # In SI units the product γ u can underflow.
+                *(safe_sqrt(2 * gamma) * safe_sqrt(u) * like(x, u) for x in piece[1:]),
             )
             for gamma, u, piece in zip(self.gamma, self.u, pieces, strict=True)
         ]

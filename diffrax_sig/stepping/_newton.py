@@ -166,7 +166,7 @@ class NewtonStages(Stages):
             shrinks = pending.max() <= _CONTRACTION * abs(x.correction).max()
             take = x.going & shrinks
             near = abs(left) <= _STALLED_TOLERANCE * change + rounding
-            near = near | (abs(correction) <= 8 * self.eps * size.max())
+            near = near | (abs(correction) <= 8 * self.eps * size)
             d, correction = select(take, (d, correction), (x.d, x.correction))
             return _Sweep(
                 d,
