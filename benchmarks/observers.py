@@ -208,6 +208,7 @@ def cost(quick):
         ),
     }
     first = lambda t, y, args: jnp.ravel(y)[0] - 0.5
+    target = lambda t, y, args: jnp.abs(first(t, y, args)) - 0.01
     rows = []
     for name, sde in list(equations.items())[: 1 if quick else None]:
         own = lambda x: np.repeat(np.asarray(x)[None], paths, axis=0)
@@ -217,6 +218,7 @@ def cost(quick):
             "`Maximum`": {"observe": Maximum(first)},
             "`FirstPassage`": {"observe": FirstPassage(first)},
             "with `stop`": {"observe": FirstPassage(first, stop=True)},
+            "of a thin target": {"observe": FirstPassage(target)},
             "`per_path`": {"per_path": {"y0": own(sde.y0), "args": own(sde.args)}},
         }
         arguments = {"key": 0, "paths": paths, "dt": 1 / steps, "progress": False}
