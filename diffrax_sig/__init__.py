@@ -2,12 +2,14 @@
 
 from . import baselines, mcmc, models, observe, signature
 from ._moved import register_moved_modules
+from .backend import device_mesh
 from .brownian import BrownianGrid, BrownianTree
 from .control import NoSkipController, NoSkipPIController, PrevisibleController
+from .diagnostics import Checks
 from .equations import SDE, LangevinSDE, ThermostatSDE
 from .estimation import Expectation, MultilevelEstimate, expectation, mlmc
 from .signature import SpaceSpaceLevyArea, SwingLevyArea
-from .simulation import Checks, Simulation, device_mesh, simulate
+from .simulation import Simulation, simulate
 from .solvers import (
     SORT,
     SRIW1,

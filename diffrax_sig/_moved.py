@@ -4,6 +4,7 @@ import importlib
 import sys
 
 _MOVED = {
+    "simulation._soundness": "diagnostics._stability",
     "simulation._study": "studies._study",
     "simulation._multilevel": "estimation",
     "simulation._multilevel._result": "estimation._result",

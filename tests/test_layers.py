@@ -13,6 +13,7 @@ import diffrax_sig as dsig
 ROOT = Path(dsig.__file__).parent
 LAYERS = [
     "tracing",
+    "backend",
     "signature",
     "brownian",
     "stepping",
@@ -21,6 +22,8 @@ LAYERS = [
     "baselines",
     "equations",
     "observe",
+    "engine",
+    "diagnostics",
     "simulation",
     "studies",
     "estimation",
@@ -59,9 +62,9 @@ def test_another_folder_is_imported_through_its_face():
     assert [(a, b) for a, b in crossing if len(b) > 3] == []
 
 
-def test_only_tracing_sees_a_jaxpr():
+def test_only_tracing_and_the_back_ends_see_a_jaxpr():
     files = (
-        x for x in ROOT.rglob("*.py") if "tracing" not in x.relative_to(ROOT).parts
+        x for x in ROOT.rglob("*.py") if x.relative_to(ROOT).parts[0] not in LAYERS[:2]
     )
     assert [x.name for x in files if "jaxpr" in x.read_text(encoding="utf-8")] == []
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..tracing import BARRIERS_LAST, in_one_piece, store
+from ..backend import BARRIERS_LAST, in_one_piece, store
 from ._stream import Stream, Word, address_of, threefry, to_normal
 
 # More would not fit in the vector registers.

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import describe_shapes
 from .._numerics import add, like
+from ..backend import well_scaled
 from ..stepping import ReadField, differentiating, size, sum_over, unit
-from ..tracing import moderate
 from ._fields import Field, Y, evaluate
 
 Form = Literal["diagonal", "matrix", "operator"]
@@ -106,7 +106,7 @@ class Diffusion(ReadField):
                 # Row i depends on y_i alone, so one derivative serves every column.
                 everywhere = jax.tree.map(jnp.ones_like, y)
                 g, slopes = jax.jvp(lambda x: self(t, x, args), (y,), (everywhere,))
-                return product(jax.tree.map(jnp.multiply, g, moderate(slopes)), ones)
+                return product(jax.tree.map(jnp.multiply, g, well_scaled(slopes)), ones)
             return sum_over(size(ones), lambda j: along(unit(ones, j)), y)
 
 

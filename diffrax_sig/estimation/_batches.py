@@ -14,8 +14,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics import all_finite, like
+from ..backend import device_count, sharded
 from ..brownian import IndependentNoise, SobolNoise, Stream
-from ..simulation import Stepper, Tape, device_count, finish_paths, march, sharded
+from ..engine import Stepper, Tape, finish_paths, march
 from ..stepping import for_step
 from ._couplings import FINE, Cells, Count, CoupledFeed, Coupling
 from ._grid import Grid

@@ -18,11 +18,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics import like, select
+from ..backend import store
 from ..brownian import CellNoise, IndependentNoise, OneStep, TwoSteps, weighted
+from ..engine import AbstractFeed
 from ..observe import Between
 from ..signature import SpaceSpaceLevyArea, wedge
-from ..simulation import AbstractFeed
-from ..tracing import store
 from ._grid import Grid
 
 CouplingName = Literal["plain", "antithetic", "four-way"]

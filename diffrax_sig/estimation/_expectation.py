@@ -16,11 +16,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import as_count, is_traced
 from .._numerics import like
+from ..backend import device_count, progress_bar, sharded
 from ..brownian import Stream
-from ..equations import AbstractSDE, check_sde, choose_solver
-from ..simulation import (
+from ..diagnostics import Checks, check_run
+from ..engine import (
     AbstractFeed,
-    Checks,
     Count,
     FixedSteps,
     Probed,
@@ -28,12 +28,10 @@ from ..simulation import (
     Watch,
     break_times,
     count_steps,
-    device_count,
-    progress_bar,
     save_times,
-    sharded,
     without_span,
 )
+from ..equations import AbstractSDE, check_sde, choose_solver
 from ..stepping import name_of
 from ..tracing import is_transformed, warn_if_differentiated
 from ._lanes import count_lanes, points_of
@@ -159,7 +157,7 @@ def expectation(
         if not is_known:
             _RUN_EAGERLY.append(program)
     found = totals.estimate(bool(quasi))
-    checks = run.fixed.checks(totals.probed, paths)
+    checks = check_run(run.fixed, totals.probed, paths)
     checks.warn()
     if throw:
         found = _checked(found)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..brownian import Points, Stream
-from ..simulation import default_batch_size
+from ..engine import default_batch_size
 from ._jumps import LEAST_LANES
 from ._moments import SCRAMBLES
 from ._payoff import FlatPayoff

@@ -13,8 +13,9 @@ from jaxtyping import Int
 from tqdm import tqdm
 
 from .._checks import is_traced
+from ..backend import device_count
+from ..engine import check_steps
 from ..equations import AbstractSDE
-from ..simulation import check_steps, device_count
 from ._batches import Batch, run_batches
 from ._moments import Moments
 

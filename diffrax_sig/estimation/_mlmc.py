@@ -8,18 +8,11 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_float, as_positive, is_traced
+from ..backend import device_count, progress_bar
 from ..brownian import Stream
+from ..engine import Stepper, Watch, break_times, save_times, without_span
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..signature import AbstractAreaSampler
-from ..simulation import (
-    Stepper,
-    Watch,
-    break_times,
-    device_count,
-    progress_bar,
-    save_times,
-    without_span,
-)
 from ..stepping import name_of
 from ._batches import Batch
 from ._couplings import CouplingName

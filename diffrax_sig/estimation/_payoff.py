@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_function, describe
 from ..brownian import CellNoise, OneStep, Stream
+from ..engine import Stepper
 from ..equations import AbstractSDE
 from ..observe import Between, FirstPassage, Maximum, Minimum, Passage
-from ..simulation import Stepper
 from ..stepping import traits_of
 from ..tracing import fingerprint, read_field, warn_if_differentiated
 from ._jumps import MOST_COORDINATES, across_jumps

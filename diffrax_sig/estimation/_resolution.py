@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..diagnostics import evidence_at_start
+from ..engine import Stepper
 from ..equations import AbstractSDE
-from ..simulation import Stepper, evidence_at_start
 from ..stepping import traits_of
 
 # The finest of the first levels has at least this many steps.

@@ -5,9 +5,9 @@ import typing
 import diffrax
 
 from ..brownian import CellNoise
+from ..engine import Stepper
 from ..equations import AbstractSDE
 from ..signature import AbstractAreaSampler, PolynomialArea, SpaceSpaceLevyArea
-from ..simulation import Stepper
 from ..solvers import SPaRK, StrangLogODE
 from ..stepping import name_of, traits_of
 from ._bias import Rates

@@ -10,8 +10,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe, is_traced
 from .._numerics import select
+from ..backend import progress_bar
 from ..brownian import Stream
-from ..simulation import progress_bar
 from ._chain import Chain, Pace, advance
 from ._kernel import Noise, Point, attempt
 from ._mass import folded

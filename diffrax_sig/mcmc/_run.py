@@ -18,8 +18,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import is_traced
 from .._numerics import like
+from ..backend import device_count, sharded
 from ..brownian import Stream
-from ..simulation import device_count, sharded
 from . import _adjusted, _chain
 from ._chain import Pace, Tally
 from ._host import namespace

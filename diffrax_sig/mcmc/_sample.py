@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe_shapes, is_traced, warn
+from ..backend import device_count, progress_bar
 from ..brownian import Stream
-from ..simulation import device_count, progress_bar
 from ._audit import audit, audit_rounding
 from ._chain import Pace
 from ._host import namespace, to_device, to_host

@@ -11,17 +11,24 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import as_count, is_traced
 from ..brownian import Stream
+from ..diagnostics import Checks, check_run, report_failures
+from ..engine import (
+    DEFAULT_MAX_STEPS,
+    AdaptiveSteps,
+    FixedSteps,
+    Watch,
+    break_times,
+    count_steps,
+    default_batch_size,
+    even_batch_size,
+    map_paths,
+    queue_length,
+    read_inputs,
+    save_times,
+)
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..stepping import name_of
-from ._adaptive import DEFAULT_MAX_STEPS, AdaptiveSteps, queue_length
-from ._ensemble import default_batch_size, even_batch_size, map_paths
-from ._fixed import FixedSteps
-from ._inputs import read_inputs
-from ._outcome import report_failures
 from ._plot import plot_ensemble
-from ._schedule import break_times, count_steps, save_times
-from ._soundness import Checks
-from ._watch import Watch
 
 _MAX_BYTES = 2**32
 
@@ -216,7 +223,7 @@ def simulate(
     counts = outcome.accepted, outcome.rejected
     if isinstance(solve, FixedSteps) and outcome.probed:
         checks, counts = (
-            solve.checks(outcome.probed, paths),
+            check_run(solve, outcome.probed, paths),
             solve.counts(outcome.status),
         )
     if throw:

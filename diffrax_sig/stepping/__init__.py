@@ -1,6 +1,6 @@
 """What solvers are made of."""
 
-from ..tracing import stored
+from ..backend import stored
 from ._additive import AbstractAdditiveSolver, additive_noise
 from ._base import AbstractSignatureSolver, Step, Y
 from ._brackets import (

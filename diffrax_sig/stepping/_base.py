@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import describe_shapes
 from .._numerics import like, sign
+from ..backend import well_scaled
 from ..signature import Increment, require_field, scale_fields
-from ..tracing import moderate
 from ._fields import MirroredField, as_written, find, inner_ends, off_poles, reading_of
 from ._terms import NO_CONTROL_OPTIONS, DrivenDrift, require_drift_and_noise
 from ._traits import Traits
@@ -88,7 +88,7 @@ class Step:
     def diffusion(self, c: ArrayLike, y: Y) -> Callable[[PyTree[Array]], Y]:
         """The map w ↦ g(t, y) w, from one evaluation of g."""
         field = self.noise_term.vf(self._clock(c, y, self.noise_term), y, self.args)
-        return lambda w: self.noise_term.prod(field, moderate(w))
+        return lambda w: self.noise_term.prod(field, well_scaled(w))
 
 
 class AbstractSignatureSolver(diffrax.AbstractSolver):

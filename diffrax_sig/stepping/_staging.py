@@ -12,7 +12,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ..tracing import moderate, stored
+from ..backend import stored, well_scaled
 from ._base import Step, Y
 from ._structure import is_separable
 
@@ -41,5 +41,5 @@ class _Staged(Step):
     @functools.cached_property
     def _noise(self) -> Callable[[Array, Y, PyTree[Array]], Y]:
         term, args = self.noise_term, self.args
-        noise = lambda t, y, w: term.prod(term.vf(t, y, args), moderate(w))
+        noise = lambda t, y, w: term.prod(term.vf(t, y, args), well_scaled(w))
         return jax.jit(lambda t, y, w: stored(noise(t, y, w)))

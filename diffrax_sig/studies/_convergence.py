@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_function, is_traced
+from ..backend import progress_bar
 from ..brownian import Stream
+from ..engine import Outcome
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..signature import flatten
-from ..simulation import Outcome, progress_bar
 from ..stepping import name_of
 from ._designs import BySteps, ByTolerance
 from ._study import Convergence, Run, SolverConvergence

@@ -13,14 +13,12 @@ from jaxtyping import Array, Int
 
 from .._checks import as_count, as_float, as_positive, describe
 from .._numerics import all_finite
+from ..backend import LaneStep, from_cells
 from ..brownian import BrownianGrid, BrownianTree, CellNoise, Drawn, OneStep, Stream
-from ..equations import AbstractSDE
-from ..signature import SpaceSpaceLevyArea, SwingLevyArea, join
-from ..simulation import (
+from ..engine import (
     DEFAULT_MAX_STEPS,
     AdaptiveSteps,
     CellFeed,
-    LaneStep,
     Outcome,
     PathFeed,
     Schedule,
@@ -42,8 +40,9 @@ from ..simulation import (
     status_of,
     tree_for,
 )
+from ..equations import AbstractSDE
+from ..signature import SpaceSpaceLevyArea, SwingLevyArea, join
 from ..stepping import for_step, traits_of
-from ..tracing import from_cells
 
 Solver = diffrax.AbstractSolver
 

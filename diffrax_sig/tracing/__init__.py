@@ -1,50 +1,35 @@
-"""What a traced function shows. No other folder sees a jaxpr."""
+"""What a traced function shows. Only this folder and `backend` see a jaxpr."""
 
 from ._dependence import depends_on, is_coordinatewise
 from ._fingerprint import fingerprint
-from ._graph import any_noise
+from ._graph import any_noise, scan_sizes
 from ._linear import linear_map
+from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
 from ._poles import divisors_in_time
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
-from ._scalars import (
-    BARRIERS_LAST,
-    Cells,
-    Unrolled,
-    from_cells,
-    in_one_piece,
-    moderate,
-    store,
-    stored,
-    to_cells,
-    unroll,
-)
 from ._sparsity import sparsity
 from ._transforms import is_transformed, varying, warn_if_differentiated
 
 __all__ = [
-    "BARRIERS_LAST",
-    "Cells",
+    "ELEMENTWISE",
+    "MOVES",
     "FieldReading",
-    "Unrolled",
     "any_noise",
+    "as_matrices",
     "depends_on",
     "divisors_in_time",
     "find_jump_times",
     "find_jump_tracers",
     "fingerprint",
-    "from_cells",
-    "in_one_piece",
     "is_coordinatewise",
+    "is_index",
     "is_transformed",
     "linear_map",
-    "moderate",
     "read_field",
+    "scan_sizes",
+    "scatter",
     "sparsity",
-    "store",
-    "stored",
-    "to_cells",
-    "unroll",
     "varying",
     "warn_if_differentiated",
     "with_flat_roots",

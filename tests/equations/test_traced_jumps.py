@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import diffrax_sig as dsig
-from diffrax_sig.simulation import break_times
+from diffrax_sig.engine import break_times
 
 from ..helpers import assert_close
 

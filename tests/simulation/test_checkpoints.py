@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import pytest
 
 import diffrax_sig as dsig
+from diffrax_sig.engine import _march
 from diffrax_sig.observe import Integral
-from diffrax_sig.simulation import _march
 
 from ..helpers import assert_close
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import diffrax_sig as dsig
-from diffrax_sig.tracing import store
+from diffrax_sig.backend import store
 
 from ..helpers import assert_close, output_of, python
 
@@ -61,8 +61,8 @@ def test_the_layout_changes_neither_values_nor_gradients(size, monkeypatch):
         return jax.jit(jax.value_and_grad(total))(0.7)
 
     laid_out = run()
-    monkeypatch.setitem(dsig.tracing.unroll.__kwdefaults__, "budget", 0)
-    monkeypatch.setattr(dsig.tracing._scalars._arrays, "_LENGTHS", ())
+    monkeypatch.setitem(dsig.backend.unroll.__kwdefaults__, "budget", 0)
+    monkeypatch.setattr(dsig.backend._xla._arrays, "_LENGTHS", ())
     assert_close(laid_out, run(), 1e-9)
 
 

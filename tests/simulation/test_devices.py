@@ -76,7 +76,7 @@ def test_ctrl_c_stops_a_run_that_would_take_an_hour():
     script = """
 import signal, diffrax_sig as dsig
 signal.signal(signal.SIGINT, signal.default_int_handler)
-dsig.simulation._progress._is_watched = lambda: True
+dsig.backend._progress._is_watched = lambda: True
 dsig.simulate(dsig.models.oscillator(), key=0, paths=10**7, dt=1e-4)
 """
     process = python("-c", script)

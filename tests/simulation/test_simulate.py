@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import diffrax_sig as dsig
-from diffrax_sig.simulation import _ensemble, _progress
+from diffrax_sig.backend import _progress
+from diffrax_sig.engine import _ensemble
 
 from ..helpers import assert_close, assert_independent_normals, assert_mean
 

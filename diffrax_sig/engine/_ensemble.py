@@ -13,10 +13,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
 from .._checks import is_traced
+from ..backend import device_count, progress_bar, sharded
 from ..tracing import is_transformed
-from ._devices import device_count, sharded
 from ._outcome import Outcome
-from ._progress import progress_bar
 
 BatchFunction = Callable[[Int[Array, " batch"]], Outcome]
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._checks import as_count, as_float, as_positive, describe, is_traced, require
+from ...backend import from_cells
 from ...brownian import OneStep, Stream
 from ...control import (
     FIRST_STEP_SHARE,
@@ -22,7 +23,6 @@ from ...control import (
 from ...equations import AbstractSDE, needs_previsible_steps
 from ...signature import Increment, SwingLevyArea
 from ...stepping import traits_of
-from ...tracing import from_cells
 from .._ensemble import default_batch_size
 from .._inputs import Inputs
 from .._march import finish_paths

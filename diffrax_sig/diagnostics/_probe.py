@@ -8,27 +8,32 @@ run iterates in NumPy, so that nothing but the two fields is compiled.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import is_traced
-from .._numerics import like
 from ..brownian import OneStep
+from ..engine import (
+    PROBED_PATHS,
+    PROBED_STATES,
+    FixedSteps,
+    Inputs,
+    Probed,
+    Schedule,
+    Stepper,
+    flat_state,
+    make_schedule,
+)
 from ..equations import SDE, AbstractSDE, LangevinSDE, forward_terms
 from ..stepping import size, traits_of
-from ._inputs import Inputs
-from ._march import Tape
-from ._schedule import Schedule, make_schedule
-from ._soundness import Checks, Evidence
-from ._stepper import Stepper
+from ._stability import Checks, Evidence
 
-_STATES, _MOST_PATHS = 8, 8
 _ITERATIONS = 5, 13
 # No step is unstable with every |hλ| below this, so an eager iteration stops there.
 _SLOW = 0.1
@@ -38,86 +43,13 @@ _MOST_ROUNDING = 0.05
 Vectors = Float[Array, "paths states n"]
 
 
-class Probed(NamedTuple):
-    """States kept of each batch.
-
-    Attributes:
-        paths: The indices of those in `states`, and last that of `farthest`.
-        farthest: The end that is farthest out, which is likeliest to have been unstable.
-        reach: One more than its size. Zero marks a batch that was not run.
-    """
-
-    paths: Int[Array, "batches paths+1"]
-    states: Float[Array, "batches paths states n"]
-    farthest: Float[Array, "batches n"]
-    reach: Float[Array, " batches"]
-
-    @staticmethod
-    def tape(lanes: int, steps: Any) -> Tape:
-        """Keeps y0, and the states at even shares of the steps."""
-        row = lambda k: 1 + jax.lax.div(k * _STATES, like(steps, k))
-        return Tape(_STATES + 1, row, lanes=_spread_over(lanes))
-
-    @staticmethod
-    def of(indices: Int[Array, " lanes"], taped: PyTree, ends: PyTree) -> "Probed":
-        """From a batch's `tape`, and the last state of each of its paths."""
-        states, ends = jax.vmap(jax.vmap(_flat))(taped), jax.vmap(_flat)(ends)
-        states, ends = jax.lax.stop_gradient((states, ends))
-        sizes = jnp.where(jnp.isfinite(ends), jnp.abs(ends), 0).max(axis=1)
-        far = jnp.argmax(sizes)
-        read = lambda x: jax.lax.dynamic_slice_in_dim(
-            x, far, 1, allow_negative_indices=False
-        )
-        paths = jnp.concatenate([indices[_spread_over(len(indices))], read(indices)])
-        paths = paths.astype(np.int32)
-        return Probed(paths[None], states[None], read(ends), 1 + read(sizes))
-
-    @staticmethod
-    def blank(lanes: int, sde: AbstractSDE) -> "Probed":
-        """One batch that was not run."""
-        paths, (n,) = len(range(lanes)[_spread_over(lanes)]), _flat(sde.y0).shape
-        shapes = (1, paths, _STATES + 1, n), (1, n), (1,)
-        numbers = (jnp.zeros(shape, sde.time_dtype) for shape in shapes)
-        return Probed(jnp.zeros((1, paths + 1), np.int32), *numbers)
-
-    def farther(self, other: "Probed") -> "Probed":
-        """Of two single batches, the one that reached farther."""
-        xp: Any = jnp if is_traced(self, other) else np
-        choose = functools.partial(xp.where, self.reach[0] >= other.reach[0])
-        return jax.tree.map(choose, self, other)
-
-    def thinned(self, most: int) -> tuple[Int[Array, " paths"], Vectors]:
-        """Paths from all over the ensemble, and then the farthest end, repeated."""
-        xp: Any = jnp if is_traced(self) else np
-        paths, states, farthest, reach = map(xp.asarray, self)
-        if xp is np:
-            paths, states, farthest, reach = (
-                x[reach > 0] for x in map(np.asarray, self)
-            )
-        batches, each = states.shape[:2]
-        picks = np.linspace(batches * each - 1, 0, min(most, each)).astype(int)
-        picks, far = np.divmod(picks, each), xp.argmax(reach)
-        ends = xp.broadcast_to(farthest[far], (1, *states.shape[2:]))
-        return xp.append(paths[picks], paths[far, -1]), xp.vstack([states[picks], ends])
-
-
-def _spread_over(lanes: int) -> slice:
-    stride = math.ceil(lanes / _MOST_PATHS)
-    return slice((lanes - 1) % stride, None, stride)
-
-
-def judge(
-    stepper: Stepper,
-    inputs: Inputs | None,
-    schedule: Schedule,
-    steps: int,
-    probed: Probed,
-    paths: int,
-) -> Checks:
-    """The checks of a run of `paths` paths over the first `steps` of the schedule."""
+def check_run(plan: FixedSteps, probed: Probed, paths: int) -> Checks:
+    """Whether the steps of a run of so many paths can be trusted."""
+    stepper, inputs, schedule = plan.stepper, plan.inputs, plan.schedule
+    steps = int(plan.steps.value)
     # The evaluations are kept to a few per cent of the run's, unless they are cheap.
-    allowed = max(paths * steps // 16, 2**14 // stepper.sde.size) // (_STATES + 1)
-    most = int(np.clip(allowed // _ITERATIONS[1], 1, _MOST_PATHS))
+    allowed = max(paths * steps // 16, 2**14 // stepper.sde.size) // (PROBED_STATES + 1)
+    most = int(np.clip(allowed // _ITERATIONS[1], 1, PROBED_PATHS))
     iterations = int(np.clip(allowed // (most + 1), *_ITERATIONS))
     problem = stepper, inputs, schedule, steps, probed, most, iterations
     return (eqx.filter_jit(_judge) if is_traced(problem) else _judge)(*problem)
@@ -125,8 +57,8 @@ def judge(
 
 def evidence_at_start(sde: AbstractSDE, stepper: Stepper, steps: int) -> Evidence:
     """What so many steps would do at y0, at times all over the span, with no path run."""
-    y0 = np.asarray(_flat(sde.y0))
-    states = np.broadcast_to(y0, (1, 1, _STATES + 1, y0.size))
+    y0 = np.asarray(flat_state(sde.y0))
+    states = np.broadcast_to(y0, (1, 1, PROBED_STATES + 1, y0.size))
     probed = Probed(np.zeros((1, 2), np.int32), states, y0[None], np.ones(1))  # pyright: ignore
     schedule = make_schedule(sde, steps, np.empty(0, sde.time_dtype))  # pyright: ignore
     steps = len(schedule.starts)
@@ -150,7 +82,7 @@ def _evidence(
     xp: Any = jnp if is_traced(schedule, probed) else np
     traits, (paths, xs) = traits_of(stepper.solver), probed.thinned(most)
     starts, ends = (xp.asarray(x) for x in (schedule.starts, schedule.ends))
-    last = np.arange(_STATES + 1) * steps // _STATES - 1
+    last = np.arange(PROBED_STATES + 1) * steps // PROBED_STATES - 1
     times = xp.where(last < 0, starts[0], ends[last])
     times = xp.vstack([*[times] * (len(xs) - 1), xp.full_like(times, times[-1])])
     h, random = (ends - starts).max(), np.random.default_rng(0)
@@ -162,7 +94,7 @@ def _evidence(
     drift = lambda xs: h * xp.asarray(fields(xs)[0])
     # Every other state is moved on as by a solver's first stage. A nonlinear drift can
     # hold a path at a false equilibrium, where the step is stable.
-    ahead = np.arange(_STATES + 1) % 2 / traits.stability
+    ahead = np.arange(PROBED_STATES + 1) % 2 / traits.stability
     v: Any = random.uniform(0.5, 1, xs.shape).astype(xs.dtype) * signs(*xs.shape)
     exact, noise = xs.shape[-1] <= 2, xp.asarray(noise)
     with np.errstate(all="ignore"):
@@ -259,14 +191,9 @@ def _fields_at(sde: AbstractSDE, t: Array, x: Array, w: Array) -> tuple[Array, .
     solver = diffrax.Heun() if stratonovich else diffrax.Euler()
     drift, diffusion = forward_terms(sde, OneStep(t, t, None), solver).terms
     y, w = _shaped(x, sde.y0), _shaped(w, sde.noise_shape)
-    friction = _flat(sde.gamma).max() if isinstance(sde, LangevinSDE) else 0 * t
+    friction = flat_state(sde.gamma).max() if isinstance(sde, LangevinSDE) else 0 * t
     f, noise = drift.vf(t, y, sde.args), diffusion.vf_prod(t, y, sde.args, w)
-    return _flat(f), _flat(noise), friction
-
-
-def _flat(y: PyTree[Array]) -> Float[Array, " n"]:
-    parts = lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
-    return jnp.concatenate([jnp.ravel(p) for x in jax.tree.leaves(y) for p in parts(x)])
+    return flat_state(f), flat_state(noise), friction
 
 
 def _shaped(flat: Float[Array, " n"], template: PyTree) -> PyTree[Array]:

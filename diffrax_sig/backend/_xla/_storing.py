@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._scalars import Node
 from ._elementary import FASTER
-from ._graph import Node
 
 # From this version XLA keeps an optimisation barrier to the end, so loops stop at it.
 BARRIERS_LAST = jax.__version_info__ >= (0, 11, 1)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._scalars import Node
 from ._elementary import FASTER, IN_FLOAT32
-from ._graph import Node
-from ._kernels import store, values_to_store
+from ._storing import store, values_to_store
 
 
 class Lanes(NamedTuple):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from .._operations import ELEMENTWISE
+from ...tracing import ELEMENTWISE
 
 # fmt: off
 # An operand that is not finite makes the result of these not finite.
@@ -27,7 +27,7 @@ _STRICT = _SPREADING | {
 _SYMMETRIC = {"add", "and", "mul", "or"}
 _ODD, _EVEN = {"sin", "tanh"}, {"cos"}
 # A constant within this factor of 1 takes no product far out of range.
-_MODERATE = 2.0**12
+_WELL_SCALED = 2.0**12
 
 
 class Unfit(Exception):
@@ -57,7 +57,7 @@ class Graph:
     def __init__(self, budget: int):
         self.nodes: list[Node] = []
         # Nodes that are vouched to be far from overflow and underflow.
-        self.moderate: set[int] = set()
+        self.well_scaled: set[int] = set()
         self._budget = budget
         self._numbers: dict[Hashable, int] = {}
         # For each node, the bit set of those that cannot be non-finite unless it is.
@@ -225,12 +225,12 @@ class Graph:
         """In float32, (k n) m can be in range where n m is not, as with SI units."""
         if len(factors) == 2 or x == factors[2] or self.nodes[x].dtype == np.float64:
             return True
-        return any(self._is_moderate(other) for other in factors if other != x)
+        return any(self._is_well_scaled(other) for other in factors if other != x)
 
-    def _is_moderate(self, number: int) -> bool:
+    def _is_well_scaled(self, number: int) -> bool:
         if (value := self.value(number)) is None:
-            return number in self.moderate
-        return bool(1 / _MODERATE < abs(value) < _MODERATE)
+            return number in self.well_scaled
+        return bool(1 / _WELL_SCALED < abs(value) < _WELL_SCALED)
 
     def _factors(self, number: int) -> list[int]:
         """Two or three factors of a product, the outermost last. Nothing else has any."""

@@ -20,10 +20,9 @@ from ._inputs import Inputs
 from ._march import Tape, finish_paths, march
 from ._outcome import Outcome, Status, has_nan, status_of
 from ._paths import tree_for
-from ._probe import Probed, judge
+from ._probed import Probed
 from ._schedule import Schedule, make_schedule
 from ._sobol_feed import SobolFeed, sobol_feed_for
-from ._soundness import Checks
 from ._stepper import Stepper
 from ._watch import Watch
 
@@ -145,8 +144,3 @@ class FixedSteps(eqx.Module):
         xp: Any = jnp if is_traced(status, self.schedule) else np
         taken = (self.schedule.ends > self.schedule.starts).sum()
         return xp.full_like(status, taken), xp.zeros_like(status)
-
-    def checks(self, probed: Probed, paths: int) -> Checks:
-        """Whether the steps of a run of so many paths can be trusted."""
-        steps = int(self.steps.value)
-        return judge(self.stepper, self.inputs, self.schedule, steps, probed, paths)

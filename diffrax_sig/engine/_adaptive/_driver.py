@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ...backend import Unrolled
 from ...brownian import Stream
 from ...observe import Between
-from ...tracing import Unrolled
 from .._outcome import Status, status_of
 from .._stepper import Carry, Stepper
 from ._stops import Stops

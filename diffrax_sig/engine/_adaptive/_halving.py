@@ -18,13 +18,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import all_finite, like, select
+from ...backend import Unrolled, from_cells, unroll
 from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, abreast, leaves_of, scaled
 from ...observe import Between
 from ...signature import Increment, Piece, half, increment_of, reverse
 from ...stepping import for_step, size
-from ...tracing import Unrolled, from_cells, unroll
 from .._outcome import Status
 from .._stepper import Carry, Stepper
+from ._drift_errors import foreseen_errors
 from ._driver import (
     AbstractDriver,
     Lanes,
@@ -36,7 +37,6 @@ from ._driver import (
     rows_of,
     with_rows,
 )
-from ._foresight import foreseen_errors
 from ._sizes import Memory, Sizes
 from ._stops import Stops
 

@@ -13,7 +13,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._kernels import BARRIERS_LAST
+from ._storing import BARRIERS_LAST
 
 # Shorter rows fill no vector, and XLA itself keeps longer ones apart.
 _LENGTHS = range(8, 128)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import all_finite, select
+from ...backend import Unrolled, unroll
 from ...brownian import BrownianTree, Stream
 from ...control import Decision, PrevisibleController
 from ...equations import forward_terms
 from ...observe import Between
-from ...tracing import Unrolled, unroll
 from .._outcome import Status
 from .._paths import oriented
 from .._stepper import Carry, Stepper

@@ -17,11 +17,9 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from ..._checks import is_traced
+from .._scalars import Node, Unfit, from_cells, interpret, splits, to_cells
 from ._arrays import run_as_arrays
-from ._cells import from_cells, splits, to_cells
 from ._emit import Lanes, emit, live_nodes, masks_of
-from ._graph import Node, Unfit
-from ._interpret import interpret
 
 # Past this many operations, compiling the scalars takes longer than most runs.
 MOST_OPERATIONS = 3000

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from diffrax_sig.tracing import from_cells, unroll
-from diffrax_sig.tracing._scalars._elementary import FASTER, IN_FLOAT32
+from diffrax_sig.backend import from_cells, unroll
+from diffrax_sig.backend._xla._elementary import FASTER, IN_FLOAT32
 
 pytestmark = pytest.mark.float64
 

@@ -1,29 +1,13 @@
-"""How one path ended, and how failures are reported."""
-
-import enum
-import functools
-import operator
-from typing import Any, NamedTuple
+"""What is said of paths that failed."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
-from ._probe import Probed
-from ._soundness import Checks
-
-
-class Status(enum.IntEnum):
-    OK = 0
-    NOT_FINITE = 1
-    STEP_TOO_SMALL = 2
-    TOO_MANY_STEPS = 3
-    SOLVER_FAILED = 4
-    OBSERVED_NAN = 5
-
+from ..engine import Outcome, Status
+from ._stability import Checks
 
 _CAUSES = {
     Status.NOT_FINITE: "became infinite or NaN: the solution explodes, a field is not "
@@ -39,34 +23,6 @@ _CAUSES = {
     "path went, which for a barrier may be one step past it",
 }
 _ADVICE = "Pass throw=False to keep the other paths, and read .failed."
-
-
-class Outcome(NamedTuple):
-    """Saved states, a `Status` and step counts, with a first axis over the paths.
-
-    That of `probed` is over batches. `FixedSteps` gives its counts apart.
-    """
-
-    ys: PyTree[Array]
-    status: Int[Array, "..."]
-    accepted: Any
-    rejected: Any
-    probed: Probed | None = None
-    observed: PyTree[Array] = None
-
-
-def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
-    """The status of the first case that holds."""
-    status = jnp.int32(Status.OK.value)
-    for holds, value in reversed(cases):
-        status = jnp.where(holds, jnp.int32(value.value), status)
-    return status
-
-
-def has_nan(observed: PyTree[Array]) -> Bool[Array, ""]:
-    """For one path. Infinity is a result, as of a passage that never came."""
-    flags = (jnp.isnan(x).any() for x in jax.tree.leaves(observed))
-    return functools.reduce(operator.or_, flags, jnp.asarray(False))
 
 
 def report_failures(

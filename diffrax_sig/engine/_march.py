@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from ..backend import LaneStep, from_cells
 from ..observe import Between
-from ..tracing import from_cells
 from ._feeds import AbstractFeed, Index, Time
-from ._lanes import LaneStep
 from ._stepper import Carry, Stepper
 
 # What reverse mode may keep of a batch's steps before it recomputes them in blocks.

@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ..tracing import Unrolled, from_cells, stored, unroll, varying
+from ...tracing import varying
+from .._scalars import from_cells
+from ._arrays import stored
+from ._unrolled import Unrolled, unroll
 
 
 @dataclasses.dataclass(frozen=True)

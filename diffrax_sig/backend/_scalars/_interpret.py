@@ -17,8 +17,7 @@ import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from .._graph import scan_sizes
-from .._operations import MOVES, as_matrices, is_index, scatter
+from ...tracing import MOVES, as_matrices, is_index, scan_sizes, scatter
 from ._cells import Cells, splits
 from ._graph import Graph, Node, Unfit
 
@@ -58,15 +57,15 @@ _MOST_PRODUCTS = 1024
 # Rows this long fill vectors as they are. Where they make nearly all of many operations,
 # scalars would be no faster, and slow to compile.
 _WIDE_ROW, _WIDE_SHARE, _MANY_NODES = 16, 0.8, 600
-_MODERATE = "diffrax_sig.moderate"
+_WELL_SCALED = "diffrax_sig.well_scaled"
 
 
-def moderate(tree: T) -> T:
+def well_scaled(tree: T) -> T:
     """Vouch that values are far from overflow and underflow, as a step's noise is.
 
     Products with them may then be regrouped in float32 too.
     """
-    return jax.tree.map(lambda x: checkpoint_name(x, _MODERATE), tree)
+    return jax.tree.map(lambda x: checkpoint_name(x, _WELL_SCALED), tree)
 
 
 def interpret(
@@ -184,8 +183,8 @@ class _Reader:
     def unrolled(self, equation: Any, operands: list[Value]) -> Any:
         """The equation's results as scalars, or None if there is no rule for it."""
         name, params = equation.primitive.name, equation.params
-        if name == "name" and params["name"] == _MODERATE:
-            self.graph.moderate.update(np.ravel(operands[0]).tolist())
+        if name == "name" and params["name"] == _WELL_SCALED:
+            self.graph.well_scaled.update(np.ravel(operands[0]).tolist())
         if name in _IDENTITIES:
             return operands if equation.primitive.multiple_results else operands[0]
         if name in _CALLS:

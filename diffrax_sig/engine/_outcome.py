@@ -1,0 +1,49 @@
+"""How each path of a run ended."""
+
+import enum
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ._probed import Probed
+
+
+class Status(enum.IntEnum):
+    OK = 0
+    NOT_FINITE = 1
+    STEP_TOO_SMALL = 2
+    TOO_MANY_STEPS = 3
+    SOLVER_FAILED = 4
+    OBSERVED_NAN = 5
+
+
+class Outcome(NamedTuple):
+    """Saved states, a `Status` and step counts, with a first axis over the paths.
+
+    That of `probed` is over batches. `FixedSteps` gives its counts apart.
+    """
+
+    ys: PyTree[Array]
+    status: Int[Array, "..."]
+    accepted: Any
+    rejected: Any
+    probed: Probed | None = None
+    observed: PyTree[Array] = None
+
+
+def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
+    """The status of the first case that holds."""
+    status = jnp.int32(Status.OK.value)
+    for holds, value in reversed(cases):
+        status = jnp.where(holds, jnp.int32(value.value), status)
+    return status
+
+
+def has_nan(observed: PyTree[Array]) -> Bool[Array, ""]:
+    """For one path. Infinity is a result, as of a passage that never came."""
+    flags = (jnp.isnan(x).any() for x in jax.tree.leaves(observed))
+    return functools.reduce(operator.or_, flags, jnp.asarray(False))
