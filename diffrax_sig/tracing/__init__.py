@@ -2,7 +2,7 @@
 
 from ._dependence import depends_on, is_coordinatewise
 from ._fingerprint import fingerprint
-from ._graph import any_noise, scan_sizes
+from ._graph import any_noise
 from ._linear import linear_map
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
 from ._poles import divisors_in_time
@@ -10,6 +10,7 @@ from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_fie
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
 from ._transforms import is_transformed, varying, warn_if_differentiated
+from ._walker import bind, called, opened, scan_sizes, walk
 
 __all__ = [
     "ELEMENTWISE",
@@ -17,6 +18,8 @@ __all__ = [
     "FieldReading",
     "any_noise",
     "as_matrices",
+    "bind",
+    "called",
     "depends_on",
     "divisors_in_time",
     "find_jump_times",
@@ -26,11 +29,13 @@ __all__ = [
     "is_index",
     "is_transformed",
     "linear_map",
+    "opened",
     "read_field",
     "scan_sizes",
     "scatter",
     "sparsity",
     "varying",
+    "walk",
     "warn_if_differentiated",
     "with_flat_roots",
 ]

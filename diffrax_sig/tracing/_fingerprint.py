@@ -1,6 +1,6 @@
 """Telling apart functions that JAX would take for one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import is_traced
 from ._graph import trace
+from ._walker import constants
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
@@ -25,25 +26,11 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
 
 
 def fingerprint_of(traced: jex.ClosedJaxpr) -> int:
-    constants = list(_constants(traced))
-    known = (x for x in constants if not is_traced(x))
+    held = list(constants(traced))
+    known = (x for x in held if not is_traced(x))
     # A trace that has caught a tracer is of no use to any other.
-    caught = (id(x) for x in constants if is_traced(x))
+    caught = (id(x) for x in held if is_traced(x))
     is_key = lambda x: jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
     arrays = (jax.random.key_data(x) if is_key(x) else x for x in known)
     values = (np.asarray(x).tobytes() for x in arrays if not is_traced(x))
     return hash((str(traced.jaxpr), *values, *caught))
-
-
-def _constants(program: Any) -> Iterator[Any]:
-    """Also those of the jitted functions, branches and loops inside."""
-    yield from getattr(program, "consts", ())
-    jaxpr = getattr(program, "jaxpr", program)
-    operands = (x for equation in jaxpr.eqns for x in equation.invars)
-    literals = (x for x in (*operands, *jaxpr.outvars) if isinstance(x, jex.Literal))
-    yield from (x.val for x in literals)
-    for equation in jaxpr.eqns:
-        for value in equation.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
-                if isinstance(part, jex.Jaxpr | jex.ClosedJaxpr):
-                    yield from _constants(part)

@@ -21,8 +21,8 @@ from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
 from ._operations import ELEMENTWISE, RULES
+from ._walker import bind, called, opened, scan_sizes, walk
 
-_CALLS = {"checkpoint", "closed_call", "core_call", "jit", "pjit", "remat", "remat2"}
 # JAX's own functions that are smoother than the operations that they are written in,
 # with their number of operands. Each stays one node.
 # fmt: off
@@ -61,7 +61,7 @@ class Node:
         value: Its value, if that is the same for all times, states and parameters.
         given: For a parameter that is not traced, its value at present.
         held: For a leaf, the array or tracer that it stands for.
-        bind: For an operation, JAX's own, which takes the values of the inputs.
+        run: For an operation, JAX's own: all its results from a list of operands.
     """
 
     op: str
@@ -74,7 +74,7 @@ class Node:
     value: np.ndarray | None = None
     given: Any = None
     held: Any = None
-    bind: Callable[..., Any] | None = None
+    run: Callable[..., Any] | None = None
 
     @property
     def size(self) -> int:
@@ -110,7 +110,9 @@ class Node:
             return jnp.asarray(self.value)
         if self.op == "leaf":
             return jax.lax.stop_gradient(jnp.asarray(self.held, self.dtype))
-        result = (self.bind or _MADE_UP[self.op])(*operands)
+        if self.run is not None:
+            return self.run(operands)[self.part or 0]
+        result = _MADE_UP[self.op](*operands)
         return result if self.part is None else result[self.part]
 
 
@@ -190,14 +192,6 @@ def present_values(nodes: Iterable[Node]) -> dict[Node, np.ndarray | None]:
     return values
 
 
-def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
-    """How many operands of a scan are constant, and how many are carried."""
-    if "num_carry" in params:
-        return params["num_consts"], params["num_carry"]
-    fixed, carried, _ = params["ft_in"].unpack()  # As in JAX 0.12.
-    return len(fixed), len(carried)
-
-
 def _reads(nodes: Iterable[Node]) -> Source:
     return functools.reduce(operator.or_, (x.reads for x in nodes), Source.NOTHING)
 
@@ -210,7 +204,7 @@ def _is_known(x: Any) -> bool:
 
 def _is_from_library(inner: Any) -> bool:
     """Whether JAX or lineax wrote it, whose custom derivatives are the true ones."""
-    source = getattr(inner, "jaxpr", inner).debug_info.func_src_info
+    source = opened(inner).debug_info.func_src_info
     return any(x in source.replace("\\", "/") for x in ("/jax/_src/", "/lineax/_"))
 
 
@@ -239,7 +233,7 @@ class _Builder:
         inputs: Sequence[Node],
         aval: Any,
         part: Any = None,
-        bind: Callable[..., Any] | None = None,
+        run: Callable[..., Any] | None = None,
         /,
         **params: Any,
     ) -> Node:
@@ -254,7 +248,7 @@ class _Builder:
         key = op, *inputs, part, dtype, repr(params) if known else len(self.nodes)
         if key not in self._shared:
             node = Node(op, tuple(inputs), params, shape, dtype, _reads(inputs), part)
-            node.bind = bind
+            node.run = run
             if not node.reads:
                 node.value = node.compute([x.value for x in inputs])
             self.nodes.append(node)
@@ -262,24 +256,13 @@ class _Builder:
         return self._shared[key]
 
     def inline(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
-        jaxpr = getattr(program, "jaxpr", program)
-        nodes = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, x in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            nodes[var] = self.constant(x, var.aval)
-        read = lambda v: (
-            self.constant(v.val, v.aval) if isinstance(v, jex.Literal) else nodes[v]
-        )
-        for equation in jaxpr.eqns:
-            results = self._results(equation, list(map(read, equation.invars)))
-            nodes.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return walk(program, inputs, self.constant, self._results)
 
     def _results(self, equation: Any, inputs: list[Node]) -> list[Node]:
         op, params = equation.primitive.name, equation.params
         avals = [var.aval for var in equation.outvars]
-        if op in _CALLS or op in ("custom_jvp_call", "custom_vjp_call"):
-            inner = params.get("jaxpr") or params["call_jaxpr"]
-            return self._call(inner, inputs, avals, custom=op not in _CALLS)
+        if (inner := called(equation)) is not None:
+            return self._call(inner, inputs, avals, custom=op.startswith("custom_"))
         if op == "cond":
             cases = [self.inline(branch, inputs[1:]) for branch in params["branches"]]
             return [
@@ -289,30 +272,30 @@ class _Builder:
                 for aval, *parts in zip(avals, *cases, strict=True)
             ]
         if op == "scan":
-            body = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+            body = opened(params["jaxpr"])
             short = 0 < params["length"] * len(body.eqns) <= _MOST_INLINED
             if short and len(self.nodes) <= 4 * _MOST_INLINED:
                 return self._loop(inputs, avals, *scan_sizes(params), params)
         parts = range(len(avals)) if equation.primitive.multiple_results else [None]
-        bind = functools.partial(equation.primitive.bind, **params)
+        run = functools.partial(bind, equation)
         if op in ELEMENTWISE and op not in ("integer_pow", "round"):
             params = {}
         return [
-            self.add(op, inputs, aval, part, bind, **params)
+            self.add(op, inputs, aval, part, run, **params)
             for aval, part in zip(avals, parts, strict=True)
         ]
 
     def _call(
         self, inner: Any, inputs: list[Node], avals: Any, custom: bool
     ) -> list[Node]:
-        name = getattr(inner, "jaxpr", inner).debug_info.func_name
+        name = opened(inner).debug_info.func_name
         if name == "_any_noise":
             self.noise = [self.leaf(aval, Source.NOISE) for aval in avals]
             return self.noise
         if _is_from_library(inner):
             if _WHOLE.get(name) == len(inputs) and len(avals) == 1:
-                bind = lambda *xs: jex.jaxpr_as_fun(inner)(*xs)[0]
-                return [self.add(name, inputs, avals[0], None, bind, program=id(inner))]
+                run = lambda xs: jex.jaxpr_as_fun(inner)(*xs)
+                return [self.add(name, inputs, avals[0], None, run, program=id(inner))]
             custom = False
         results = self.inline(inner, inputs)
         if custom:

@@ -13,6 +13,8 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ._walker import rewritten
+
 _ROOTS = ("sqrt", "cbrt", "pow")
 
 
@@ -22,41 +24,25 @@ def with_flat_roots(function: Callable[[Any], PyTree], x: PyTree) -> PyTree:
     Values do not change: the square root of a negative number is still NaN.
     """
     traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(x)
-    leaves = jex.jaxpr_as_fun(_mended(traced))(*jax.tree.leaves(x))
+    leaves = jex.jaxpr_as_fun(rewritten(traced, _mended))(*jax.tree.leaves(x))
     return jax.tree.structure(shapes).unflatten(leaves)
 
 
-def _mended(node: Any) -> Any:
-    """An equation's parameter with its roots mended. It is `node` if it has none."""
-    if type(node) is tuple:
-        parts = tuple(map(_mended, node))
-        return node if _same(parts, node) else parts
-    if isinstance(node, jex.Jaxpr):
-        equations = list(map(_mended_equation, node.eqns))
-        return node if _same(equations, node.eqns) else node.replace(eqns=equations)
-    if isinstance(node, jex.ClosedJaxpr):
-        inner = _mended(node.jaxpr)
-        return node if inner is node.jaxpr else node.replace(jaxpr=inner)
-    return node
-
-
-def _mended_equation(equation: Any) -> Any:
+def _mended(equation: Any) -> Any:
+    """What replaces an equation, or None if the programs inside it are to be mended."""
     name, params = equation.primitive.name, equation.params
-    if name in _ROOTS:
-        operands = [variable.aval for variable in equation.invars]
-        if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in operands):
-            return equation
-        root = jax.jit(functools.partial(_flat_at_zero, equation.primitive, params))
-        with jax.disable_jit(False):
-            (call,) = jax.make_jaxpr(root)(*operands).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
     # A custom rule is the user's own word on the derivative.
     if name.startswith("custom_") or params.get("name") == _flat_at_zero.__name__:
         return equation
-    values = list(map(_mended, params.values()))
-    if _same(values, params.values()):
+    if name not in _ROOTS:
+        return None
+    operands = [variable.aval for variable in equation.invars]
+    if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in operands):
         return equation
-    return equation.replace(params=dict(zip(params, values, strict=True)))
+    root = jax.jit(functools.partial(_flat_at_zero, equation.primitive, params))
+    with jax.disable_jit(False):
+        (call,) = jax.make_jaxpr(root)(*operands).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def _flat_at_zero(root: jex.Primitive, params: dict, x: Array, *power: Array) -> Array:
@@ -64,7 +50,3 @@ def _flat_at_zero(root: jex.Primitive, params: dict, x: Array, *power: Array) ->
     for p in power:
         flat = flat & (p > 0) & (p != jnp.floor(p))
     return jnp.where(flat, 0, root.bind(jnp.where(flat, 1, x), *power, **params))
-
-
-def _same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))

@@ -4,7 +4,6 @@ On a CPU, XLA fuses a roll or a stencil into the arithmetic around it. That loop
 branches, is not vectorised, and computes its operand again at each offset.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ...tracing import bind, called, opened, walk
 from ._storing import BARRIERS_LAST
 
 # Shorter rows fill no vector, and XLA itself keeps longer ones apart.
@@ -29,30 +29,29 @@ def stored(y: PyTree[Array]) -> PyTree[Array]:
     return jax.lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.negative, x), y)
 
 
-def run_as_arrays(closed: Any, *inputs: Array) -> Sequence[Array]:
+def run_as_arrays(program: Any, *inputs: Array) -> Sequence[Array]:
     """Evaluate a jaxpr, storing the rows that it cuts and those that it joins."""
-    if not _joins_rows(closed):
-        return jex.jaxpr_as_fun(closed)(*inputs)
-    jaxpr = getattr(closed, "jaxpr", closed)
-    known: dict[Any, Any] = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(zip(jaxpr.constvars, closed.consts, strict=True))
-    read = lambda x: x.val if isinstance(x, jex.Literal) else known[x]
-    read_stored = functools.cache(lambda x: stored(known[x]))
-    for equation in jaxpr.eqns:
-        primitive, params = equation.primitive, equation.params
-        is_call = primitive.name == "jit" and _joins_rows(params["jaxpr"])
-        cuts = is_call or primitive.name == "slice"
-        operands = [
-            read_stored(x) if cuts and _is_row(x) else read(x) for x in equation.invars
-        ]
-        if is_call:
-            results = run_as_arrays(params["jaxpr"], *operands)
-        else:
-            results = primitive.bind(*operands, **primitive.get_bind_params(params))
-        results = stored(results) if _is_join(equation) else results
-        results = results if primitive.multiple_results else [results]
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    if not _joins_rows(program):
+        return jex.jaxpr_as_fun(program)(*inputs)
+    rows: dict[Any, Array] = {}
+
+    def row(variable: Any, x: Array) -> Array:
+        if not _is_row(variable):
+            return x
+        if variable not in rows:
+            rows[variable] = stored(x)
+        return rows[variable]
+
+    def apply(equation: Any, operands: list[Array]) -> Sequence[Array]:
+        inner = _inlined(equation)
+        if inner is not None and _joins_rows(inner):
+            return run_as_arrays(inner, *map(row, equation.invars, operands))
+        if equation.primitive.name == "slice":
+            operands = list(map(row, equation.invars, operands))
+        results = bind(equation, operands)
+        return stored(results) if _is_join(equation) else results
+
+    return walk(program, inputs, lambda x, aval: x, apply)
 
 
 def _is_row(x: Any) -> bool:
@@ -67,8 +66,14 @@ def _is_join(equation: Any) -> bool:
     return is_join and _is_row(equation.outvars[0])
 
 
-def _joins_rows(closed: Any) -> bool:
+def _inlined(equation: Any) -> Any:
+    """Derivatives are taken later, so a custom rule or a checkpoint stays whole."""
+    steers_derivatives = equation.primitive.name.startswith(("custom_", "remat"))
+    return None if steers_derivatives else called(equation)
+
+
+def _joins_rows(program: Any) -> bool:
     return any(
-        _joins_rows(x.params["jaxpr"]) if x.primitive.name == "jit" else _is_join(x)
-        for x in getattr(closed, "jaxpr", closed).eqns
+        _is_join(x) if (inner := _inlined(x)) is None else _joins_rows(inner)
+        for x in opened(program).eqns
     )

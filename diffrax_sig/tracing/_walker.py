@@ -1,0 +1,129 @@
+"""Walking a jaxpr. A program is a `Jaxpr` or a `ClosedJaxpr`, which JAX 0.12 merges."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax.extend.core as jex
+
+T = TypeVar("T")
+
+# Each gives the results of its program on its operands, whatever its derivative is.
+# fmt: off
+_CALLS = {
+    "call", "closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit",
+    "remat2",
+}
+# fmt: on
+
+
+def walk(
+    program: Any,
+    inputs: Sequence[T],
+    constant: Callable[[Any, Any], T],
+    apply: Callable[[Any, list[T]], Sequence[T]],
+    *,
+    live: bool = False,
+) -> list[T]:
+    """Evaluate a program over any kind of value.
+
+    Args:
+        constant: Makes a value from a literal or a constant, and its abstract value.
+        apply: Gives the results of an equation from its operands.
+        live: Skip the equations that no output needs, even those with effects.
+    """
+    jaxpr = opened(program)
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    for var, x in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+        known[var] = constant(x, var.aval)
+
+    def read(atoms: Sequence[Any]) -> list[T]:
+        return [
+            constant(x.val, x.aval) if isinstance(x, jex.Literal) else known[x]
+            for x in atoms
+        ]
+
+    for equation in _live(jaxpr) if live else jaxpr.eqns:
+        results = apply(equation, read(equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def called(equation: Any) -> Any:
+    """The program inside a plain call, or None for any other equation."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Run an equation's own primitive on JAX values."""
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def opened(program: Any) -> jex.Jaxpr:
+    """The `Jaxpr` of a program, which has its variables and its equations."""
+    return getattr(program, "jaxpr", program)
+
+
+def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a scan are constant, and how many are carried."""
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = params["ft_in"].unpack()  # As in JAX 0.12.
+    return len(fixed), len(carried)
+
+
+def constants(program: Any) -> Iterator[Any]:
+    """Its constants and literals, and those of the calls, branches and loops inside."""
+    yield from getattr(program, "consts", ())
+    jaxpr = opened(program)
+    atoms = (x for equation in jaxpr.eqns for x in equation.invars)
+    yield from (x.val for x in (*atoms, *jaxpr.outvars) if isinstance(x, jex.Literal))
+    for equation in jaxpr.eqns:
+        for value in equation.params.values():
+            for part in value if isinstance(value, tuple) else (value,):
+                if isinstance(part, jex.Jaxpr | jex.ClosedJaxpr):
+                    yield from constants(part)
+
+
+def rewritten(program: Any, rewrite: Callable[[Any], Any]) -> Any:
+    """A program with each equation replaced by `rewrite(equation)`.
+
+    Where that is None, the programs inside the equation are rewritten instead. What does
+    not change stays the same object, so JAX's caches still know it.
+    """
+
+    def part(old: Any) -> Any:
+        if type(old) is tuple:
+            parts = tuple(map(part, old))
+            return old if _same(parts, old) else parts
+        if isinstance(old, jex.Jaxpr):
+            equations = [rewrite(x) or inside(x) for x in old.eqns]
+            return old if _same(equations, old.eqns) else old.replace(eqns=equations)
+        if isinstance(old, jex.ClosedJaxpr):
+            jaxpr = part(old.jaxpr)
+            return old if jaxpr is old.jaxpr else old.replace(jaxpr=jaxpr)
+        return old
+
+    def inside(equation: Any) -> Any:
+        params = {name: part(x) for name, x in equation.params.items()}
+        same = _same(params.values(), equation.params.values())
+        return equation if same else equation.replace(params=params)
+
+    return part(program)
+
+
+def _live(jaxpr: jex.Jaxpr) -> list[Any]:
+    # By identity, since a literal has no hash.
+    needed, equations = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+            equations.append(equation)
+    return equations[::-1]
+
+
+def _same(new: Iterable[Any], old: Iterable[Any]) -> bool:
+    return all(a is b for a, b in zip(new, old, strict=True))
