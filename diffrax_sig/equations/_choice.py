@@ -110,11 +110,11 @@ def check_solver_for(
         )
     if sde.noise != "additive":
         _check_noise(sde, name, traits, adaptive)
-    if doubt := _doubt(sde, traits):
+    if reason := _rough_derivative(sde, traits):
         default = name_of(sde.default_solver(adaptive=adaptive))
         own = "the equation's own " * (default == name)
         warn(
-            f"{name} {doubt}; leave solver=None to use {own}{default}, which takes no "
+            f"{name} {reason}; leave solver=None to use {own}{default}, which takes no "
             "such derivative."
         )
 
@@ -154,7 +154,7 @@ def _check_noise(sde: "SDE", name: str, traits: Traits, adaptive: bool) -> None:
             )
 
 
-def _doubt(sde: "SDE", traits: Traits) -> str | None:
+def _rough_derivative(sde: "SDE", traits: Traits) -> str | None:
     """A derivative that the solver takes, and that the reading does not vouch for."""
     drift, diffusion = sde.reading.drift, sde.reading.diffusion
     if diffusion.rough and not (traits.solves(sde.calculus) or traits.exact_drift):

@@ -241,9 +241,11 @@ class _Run(eqx.Module):
         outcome = fixed(indices.ravel())
         observed = () if fixed.stepper.watch is None else (outcome.observed,)
         values = jax.vmap(lambda y: self.payoff((y, *observed)), 1)(outcome.ys)
-        if self.payoff.doubt:
+        if self.payoff.warning:
             # Past a jump the values may carry no derivative at all, but the states do.
-            values, _ = warn_if_differentiated((values, outcome.ys), self.payoff.doubt)
+            values, _ = warn_if_differentiated(
+                (values, outcome.ys), self.payoff.warning
+            )
         values = (
             values
             + like(jnp.where(outcome.status == 0, 0, jnp.nan), values)[None, None]

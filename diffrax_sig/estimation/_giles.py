@@ -73,7 +73,7 @@ class Giles:
                     raise
             before = 2 * self.levels[0].before
 
-    def doubts(self) -> Iterator[str]:
+    def warnings(self) -> Iterator[str]:
         """Reasons why the error may be above `rmse`."""
         levels = self.levels
         if self._is_too_coarse():

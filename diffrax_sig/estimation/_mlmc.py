@@ -146,8 +146,8 @@ def mlmc(
         giles = Giles(sampler, rmse, flat.size, *known, *sizes)
         giles.run()
 
-    for doubt in filter(None, [*giles.doubts(), flat.doubt]):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    for message in filter(None, [*giles.warnings(), flat.warning]):
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
     found = giles.levels, giles.bias.size
     return MultilevelEstimate(
         *totals(*found, flat.shaped),

@@ -24,7 +24,7 @@ from ._jumps import MOST_COORDINATES, across_jumps
 MAX_OUTPUTS = 2**14
 MAX_INPUTS = 256
 
-_DOUBT = "The derivatives of this expectation may be wrong: {}. Smooth the jump."
+_WARNING = "The derivatives of this expectation may be wrong: {}. Smooth the jump."
 _OWN_JUMP = "the payoff jumps in a parameter of its own, which autodiff misses"
 
 Payoff = Callable[..., Any]
@@ -62,14 +62,14 @@ class FlatPayoff(eqx.Module):
     Attributes:
         version: Changes with the globals that it reads, so that it is compiled again.
         differenced: It jumps, so its derivatives are taken by differences.
-        doubt: Why its derivatives may be wrong even so.
+        warning: Why its derivatives may be wrong even so.
     """
 
     payoff: Payoff
     shapes: "_Hashable" = eqx.field(static=True)
     version: int = eqx.field(static=True)
     differenced: bool = eqx.field(static=True)
-    doubt: str | None = eqx.field(static=True)
+    warning: str | None = eqx.field(static=True)
 
     @staticmethod
     def of(payoff: Payoff, stepper: Stepper, *, slopes: bool) -> "FlatPayoff":
@@ -93,13 +93,13 @@ class FlatPayoff(eqx.Module):
             version, jumps = fingerprint(traced, None, end, payoff), False
         differenced = jumps and sde.size + _size(end[1:]) <= MOST_COORDINATES
         differenced &= not any(jnp.iscomplexobj(x) for x in jax.tree.leaves(sde.y0))
-        doubt = None
+        warning = None
         if slopes:
             _watch_parameters(payoff, end)
-            doubt = _doubt(
+            warning = _derivative_warning(
                 stepper, jumps, differenced, _reads_passage_time(payoff, end)
             )
-        return FlatPayoff(payoff, _Hashable(found[0]), version, differenced, doubt)
+        return FlatPayoff(payoff, _Hashable(found[0]), version, differenced, warning)
 
     @property
     def size(self) -> int:
@@ -188,7 +188,7 @@ def _watch_parameters(payoff: Payoff, end: End) -> None:
     for i, leaf in enumerate(held):
         in_leaf = lambda _, x, end, i=i: converted(end, *held[:i], x, *held[i + 1 :])
         if "jump" in read_field(in_leaf, np.zeros(()), leaf, end).in_state:
-            warn_if_differentiated(leaf, _DOUBT.format(_OWN_JUMP))
+            warn_if_differentiated(leaf, _WARNING.format(_OWN_JUMP))
 
 
 def _reads_passage_time(payoff: Payoff, end: End) -> bool:
@@ -227,9 +227,11 @@ def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
     )
 
 
-def _doubt(stepper: Stepper, jumps: bool, differenced: bool, timed: bool) -> str | None:
+def _derivative_warning(
+    stepper: Stepper, jumps: bool, differenced: bool, timed: bool
+) -> str | None:
     if timed or (stepper.watch and stepper.watch.stops):
-        return _DOUBT.format("whether a passage happens jumps, unlike its .survival")
+        return _WARNING.format("whether a passage happens jumps, unlike its .survival")
     reading = getattr(stepper.sde, "reading", None)
     flaws = {*reading.drift.in_state, *reading.diffusion.in_state} if reading else set()
     if jumps and not differenced:
@@ -242,7 +244,7 @@ def _doubt(stepper: Stepper, jumps: bool, differenced: bool, timed: bool) -> str
         cause = "an observer's fn jumps in the state, which autodiff misses"
     else:
         return None
-    return _DOUBT.format(cause)
+    return _WARNING.format(cause)
 
 
 def inputs_of(sde: AbstractSDE) -> dict[str, PyTree]:

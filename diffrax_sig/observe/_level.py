@@ -19,14 +19,14 @@ from .._numerics import combine, like, safe_divide, safe_sqrt, select, sign
 from ..equations import SDE
 from ..signature import flatten
 from ..tracing import depends_on
+from ._line_search import LineMinimum, Number, line_minimum
 from ._stretch import Between, Noises, Stretch, Time, Y
-from ._valley import Number, Valley, valley_between
 
 Distance = Callable[[Time, Y], Number]
 
 # A bridge strays further than this many of its standard deviations too rarely to matter.
 _REACH = 4.0
-# How much further than the bridge goes to look for a valley.
+# How much further than the bridge goes to look for a local minimum.
 _LOOK_AHEAD = 3.0
 # In float32 a d beyond this, or its inverse, is rescaled so that it can be squared.
 _LARGEST_PLAIN = 2.0**32
@@ -204,7 +204,7 @@ class Level:
         first, second = self._headings
         return jnp.sum(first.normal * second.normal) < -0.99
 
-    def _valley(self, a: Number, depth: Number) -> Valley:
+    def _line_minimum(self, a: Number, depth: Number) -> LineMinimum:
         """Between opposed ends, or else on the way down by `a` in noise or `depth` in d."""
         ends, moves = self.step.ends, [x.move for x in self._headings]
         (t, y), other, move = select(
@@ -212,7 +212,7 @@ class Level:
         )
         way = jnp.minimum(jnp.maximum(a, depth / self.bridge.low.s), self.reach)
         below = combine((1, y), (-_LOOK_AHEAD * jax.lax.stop_gradient(way), move))
-        return valley_between(self.d, (t, y), select(self.opposed, other, (t, below)))
+        return line_minimum(self.d, (t, y), select(self.opposed, other, (t, below)))
 
     @functools.cached_property
     def bridge(self) -> "Bridge":
@@ -249,8 +249,8 @@ class Level:
         )
 
     @functools.cached_property
-    def surprise(self) -> Number:
-        """−log U for the uniform U that sets the minimum. A larger one is deeper."""
+    def exponential_draw(self) -> Number:
+        """−log U for the uniform U that sets the minimum, which falls as this grows."""
         bridge, between, h = self.bridge, self.between, self.step.h
         first = like(-jnp.log(_uniform(bridge.normal, between.normals)), h)
         if between.halves is None:
@@ -292,14 +292,14 @@ class Level:
         if not self.driven:
             return self._lowest_without_noise
         low, normal, gap, ratio, moves = self.bridge
-        area = self.step.h * self.surprise
+        area = self.step.h * self.exponential_draw
         if (wall := self.step.wall) is not None:  # The path has not gone through it.
             area = area * (1 - jnp.maximum(jnp.sum(wall * normal), 0) ** 2)
         a = safe_divide(area, gap + safe_sqrt(gap * gap + 2 * ratio * area))
         depth = jnp.maximum(low.depth(a, self.reach), 0)
         least = self.lower - depth
         if self.bends:
-            found, bottom, *_ = self._valley(a, depth)
+            found, bottom, *_ = self._line_minimum(a, depth)
             least = jnp.where(found & (self.opposed | (least < bottom)), bottom, least)
         return jnp.where(moves, least, self._lowest_without_noise)
 
@@ -321,22 +321,22 @@ class Level:
         (low, normal, gap, ratio, moves), h = self.bridge, self.step.h
         depth = _capped(jnp.maximum(self.lower, 0))
         a, lasts = low.distance(depth, self.reach)
-        valley = self._valley(a, depth) if self.bends else None
+        search = self._line_minimum(a, depth) if self.bends else None
         exponent = 2 / h * a * (gap + ratio * a)
         touch = jnp.where(lasts, jnp.exp(-exponent), 0)
         if self.between.halves is None:
             missed = like(_uniform(normal, self.between.normals), touch) > touch
             chance = 1 - touch
         else:
-            missed = (self.surprise < exponent) | jnp.logical_not(lasts)
+            missed = (self.exponential_draw < exponent) | jnp.logical_not(lasts)
             a, (middle, gap) = a * jnp.sqrt(ratio), self._middle
             rate = -4 / h * jnp.maximum(a + middle, 0)
             both = (1 - jnp.exp(rate * a)) * (1 - jnp.exp(rate * (a + gap)))
             chance = self.between.either(jnp.where(lasts, both, 1), 1 - touch)
-        if valley is not None:
-            # The path has been to the bottom of a valley between its ends, and never lower.
-            above = valley.clears
-            known = above | (self.opposed & valley.touches)
+        if search is not None:
+            # The path has reached a local minimum between its ends, and never lower.
+            above = search.clears
+            known = above | (self.opposed & search.touches)
             missed, chance = select(known, (above, like(above, h)), (missed, chance))
         missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
         return ~missed, jnp.where(moves, chance, like(clear, chance))

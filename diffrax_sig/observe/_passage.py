@@ -19,8 +19,8 @@ from .._numerics import add, combine, like, safe_divide, safe_sqrt, select
 from ..signature import flatten
 from ._base import AbstractFunctionObserver
 from ._level import Cubic, Level, heading
+from ._line_search import Number, line_minimum
 from ._stretch import Between, Function, Stretch, Time, Y
-from ._valley import Number, valley_between
 
 _NEWTON_STEPS = 4
 # In standard deviations of a step, how far away the opposite barrier must be.
@@ -41,7 +41,7 @@ class Passage(NamedTuple):
     survival: Float[Array, "..."]
 
 
-class Vigil(NamedTuple):
+class PassageMemory(NamedTuple):
     """The memory of a passage. `last` is its step once it has `passed`."""
 
     passed: Bool[Array, ""]
@@ -86,19 +86,19 @@ class FirstPassage(AbstractFunctionObserver):
         d = lambda t, y: step.value(self.fn, t, y).reshape(())
         return Level.of(step.seen_by(self.fn), d)
 
-    def start(self, empty: Stretch) -> Vigil:
+    def start(self, empty: Stretch) -> PassageMemory:
         """The memory at the start, which is given as a step of length zero."""
         clear = empty.value(self.fn, empty.t0, empty.y0).reshape(()) > 0
         last: Any = tuple(getattr(empty, name) for name in _KEPT)
-        return Vigil(~clear, like(clear, empty.t0), last)
+        return PassageMemory(~clear, like(clear, empty.t0), last)
 
-    def update(self, memory: Vigil, step: Stretch) -> Vigil:
+    def update(self, memory: PassageMemory, step: Stretch) -> PassageMemory:
         passed, survival = self._level(step).passage()
         now = tuple(getattr(step, name) for name in _KEPT)
         last = select(memory.passed, memory.last, now)
-        return Vigil(memory.passed | passed, memory.survival * survival, last)
+        return PassageMemory(memory.passed | passed, memory.survival * survival, last)
 
-    def is_crowded(self, memory: Vigil, step: Stretch) -> Bool[Array, ""]:
+    def is_crowded(self, memory: PassageMemory, step: Stretch) -> Bool[Array, ""]:
         """Whether noise that leads away from the barrier could meet another in the step."""
         level = self._level(step)
         if not level.driven:
@@ -110,7 +110,9 @@ class FirstPassage(AbstractFunctionObserver):
         move = step.diffusion(t, y)(step.as_noise(_ROOM * jnp.sqrt(step.h) * normal))
         return ~memory.passed & (level.d(t, add(y, move)) <= 0)
 
-    def located(self, memory: Vigil, like_this: Stretch) -> tuple[Time, Stretch | None]:
+    def located(
+        self, memory: PassageMemory, like_this: Stretch
+    ) -> tuple[Time, Stretch | None]:
         """The time of the passage, and with `stop` the part of its step up to then."""
         step = memory.step(like_this)
         # Only a path that starts past the barrier, or has not moved, has an empty step.
@@ -158,7 +160,7 @@ def _leaps(level: Level) -> Bool[Array, ""] | bool:
     """Whether the ends lie on either side of a target's middle, so a passage is sure."""
     if not level.bends:
         return False
-    return level.opposed & valley_between(level.d, *level.step.ends).touches
+    return level.opposed & line_minimum(level.d, *level.step.ends).touches
 
 
 def _bridge_passage(level: Level, leaps: Any) -> Number:
@@ -173,7 +175,7 @@ def _bridge_passage(level: Level, leaps: Any) -> Number:
     low = level.clearance * jnp.sqrt(ratio / h)
     high = jnp.maximum(low + gap * jax.lax.rsqrt(ratio * h), 0)
     exponent = jnp.where(leaps, 0, 2 * jnp.maximum(low, 0) * high)
-    exponent = exponent - level.surprise
+    exponent = exponent - level.exponential_draw
     quantile = jnp.clip(jnp.exp(jnp.minimum(exponent, 0)), 1e-10, 1 - 1e-6)
     ends = jnp.minimum(jnp.abs(low), 1e6), jnp.minimum(high, 1e6)
     A, B = select(level.rises, ends, ends[::-1])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._graph import Graph, Node, Source
+from ._graph import ArrayNode, Graph, Source
 from ._operations import ELEMENTWISE
 from ._residues import as_residues, at_random, residues_of
 
@@ -31,11 +31,11 @@ class Continuity:
         self._graph = graph
 
     @functools.cached_property
-    def _generic(self) -> dict[Node, _Value]:
+    def _generic(self) -> dict[ArrayNode, _Value]:
         values = at_random(self._graph.nodes, np.random.default_rng(0))
         return {node: _Value(x, node.value) for node, x in values.items()}
 
-    def holds_across(self, switch: Node, variable: Source) -> bool:
+    def holds_across(self, switch: ArrayNode, variable: Source) -> bool:
         """Whether the field is certainly continuous where a comparison or sign flips."""
         if self._graph.is_huge:
             return False
@@ -63,7 +63,7 @@ class Continuity:
         outcomes = [_Value.of(np.full(switch.shape, s, switch.dtype)) for s in sides]
         return all(self._agree(switch, outcomes, placed) for placed in placings)
 
-    def _agree(self, switch: Node, outcomes: list[_Value], placed: dict) -> bool:
+    def _agree(self, switch: ArrayNode, outcomes: list[_Value], placed: dict) -> bool:
         pairs = {node: (value, value) for node, value in placed.items()}
         pairs[switch], differing = (outcomes[0], outcomes[1]), {switch}
         for node in self._graph.nodes:
@@ -88,7 +88,7 @@ class Continuity:
             pairs[node] = a, b
         return differing.isdisjoint(self._graph.outputs)
 
-    def _evaluate(self, node: Node, pairs: dict, side: int) -> _Value:
+    def _evaluate(self, node: ArrayNode, pairs: dict, side: int) -> _Value:
         xs = [pairs[x][side] if x in pairs else self._generic[x] for x in node.inputs]
         numbers = [x.number for x in xs]
         if node.op in _OTHER_SWITCHES and node.inputs[0].is_inexact:
@@ -107,7 +107,7 @@ class Continuity:
         return _Value(residues_of(node, [x.residues for x in xs]), None)
 
 
-def _is_aligned(node: Node) -> bool:
+def _is_aligned(node: ArrayNode) -> bool:
     if node.op == "broadcast_in_dim":
         return len(node.inputs[0].shape) == len(node.shape)
     return node.op in ELEMENTWISE

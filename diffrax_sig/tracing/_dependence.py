@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._graph import Graph, Node, Source, graph_of, table_lookup, trace
+from ._graph import ArrayNode, Graph, Source, graph_of, table_lookup, trace
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index
 
 # An entry is labelled with the one coordinate that it depends on, or with one of these.
@@ -77,7 +77,7 @@ def keeps_coordinates(graph: Graph, *, shared_noise: bool = False) -> bool:
     )
 
 
-def _label(node: Node, labels: dict[Node, np.ndarray]) -> Any:
+def _label(node: ArrayNode, labels: dict[ArrayNode, np.ndarray]) -> Any:
     op = node.op
     operands: list[Any] = [labels[x] for x in node.inputs]
     if op in ELEMENTWISE:

@@ -53,7 +53,7 @@ class Source(enum.Flag):
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class Node:
+class ArrayNode:
     """One array.
 
     Attributes:
@@ -65,7 +65,7 @@ class Node:
     """
 
     op: str
-    inputs: tuple["Node", ...]
+    inputs: tuple["ArrayNode", ...]
     params: dict[str, Any]
     shape: tuple[int, ...]
     dtype: Any
@@ -120,10 +120,10 @@ class Node:
 class Graph:
     """The nodes that reach the outputs, each after its inputs."""
 
-    nodes: list[Node]
-    outputs: list[Node]
-    state: list[Node]
-    noise: list[Node]
+    nodes: list[ArrayNode]
+    outputs: list[ArrayNode]
+    state: list[ArrayNode]
+    noise: list[ArrayNode]
 
     @property
     def reads(self) -> Source:
@@ -169,7 +169,7 @@ def graph_of(traced: jex.ClosedJaxpr, t: Any, y: PyTree, parameters: PyTree) -> 
     return Graph([x for x in builder.nodes if x in live], outputs, state, builder.noise)
 
 
-def ancestors(nodes: Iterable[Node]) -> set[Node]:
+def ancestors(nodes: Iterable[ArrayNode]) -> set[ArrayNode]:
     """The nodes, and all that they are computed from."""
     found, pending = set(), list(nodes)
     while pending:
@@ -179,9 +179,9 @@ def ancestors(nodes: Iterable[Node]) -> set[Node]:
     return found
 
 
-def present_values(nodes: Iterable[Node]) -> dict[Node, np.ndarray | None]:
+def present_values(nodes: Iterable[ArrayNode]) -> dict[ArrayNode, np.ndarray | None]:
     """What can be computed from constants and from the parameters as they are now."""
-    values: dict[Node, np.ndarray | None] = {}
+    values: dict[ArrayNode, np.ndarray | None] = {}
     for node in nodes:
         if node.given is not None:
             values[node] = np.asarray(node.given, node.dtype)
@@ -192,7 +192,7 @@ def present_values(nodes: Iterable[Node]) -> dict[Node, np.ndarray | None]:
     return values
 
 
-def _reads(nodes: Iterable[Node]) -> Source:
+def _reads(nodes: Iterable[ArrayNode]) -> Source:
     return functools.reduce(operator.or_, (x.reads for x in nodes), Source.NOTHING)
 
 
@@ -210,15 +210,17 @@ def _is_from_library(inner: Any) -> bool:
 
 class _Builder:
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self.noise: list[Node] = []
-        self._shared: dict[Any, Node] = {}
+        self.nodes: list[ArrayNode] = []
+        self.noise: list[ArrayNode] = []
+        self._shared: dict[Any, ArrayNode] = {}
 
-    def leaf(self, aval: Any, reads: Source, **known: Any) -> Node:
-        self.nodes.append(Node("leaf", (), {}, aval.shape, aval.dtype, reads, **known))
+    def leaf(self, aval: Any, reads: Source, **known: Any) -> ArrayNode:
+        self.nodes.append(
+            ArrayNode("leaf", (), {}, aval.shape, aval.dtype, reads, **known)
+        )
         return self.nodes[-1]
 
-    def constant(self, x: Any, aval: Any) -> Node:
+    def constant(self, x: Any, aval: Any) -> ArrayNode:
         if not _is_known(x):
             return self.leaf(aval, Source.PARAMETER, held=x)
         value = np.asarray(x).astype(aval.dtype, copy=False)
@@ -230,13 +232,13 @@ class _Builder:
     def add(
         self,
         op: str,
-        inputs: Sequence[Node],
+        inputs: Sequence[ArrayNode],
         aval: Any,
         part: Any = None,
         run: Callable[..., Any] | None = None,
         /,
         **params: Any,
-    ) -> Node:
+    ) -> ArrayNode:
         shape, dtype = (
             getattr(aval, "shape", ()),
             getattr(aval, "dtype", np.dtype(bool)),
@@ -247,7 +249,9 @@ class _Builder:
         known = op in RULES or op in _WHOLE
         key = op, *inputs, part, dtype, repr(params) if known else len(self.nodes)
         if key not in self._shared:
-            node = Node(op, tuple(inputs), params, shape, dtype, _reads(inputs), part)
+            node = ArrayNode(
+                op, tuple(inputs), params, shape, dtype, _reads(inputs), part
+            )
             node.run = run
             if not node.reads:
                 node.value = node.compute([x.value for x in inputs])
@@ -255,10 +259,10 @@ class _Builder:
             self._shared[key] = node
         return self._shared[key]
 
-    def inline(self, program: Any, inputs: Sequence[Node]) -> list[Node]:
+    def inline(self, program: Any, inputs: Sequence[ArrayNode]) -> list[ArrayNode]:
         return walk(program, inputs, self.constant, self._results)
 
-    def _results(self, equation: Any, inputs: list[Node]) -> list[Node]:
+    def _results(self, equation: Any, inputs: list[ArrayNode]) -> list[ArrayNode]:
         op, params = equation.primitive.name, equation.params
         avals = [var.aval for var in equation.outvars]
         if (inner := called(equation)) is not None:
@@ -286,8 +290,8 @@ class _Builder:
         ]
 
     def _call(
-        self, inner: Any, inputs: list[Node], avals: Any, custom: bool
-    ) -> list[Node]:
+        self, inner: Any, inputs: list[ArrayNode], avals: Any, custom: bool
+    ) -> list[ArrayNode]:
         name = opened(inner).debug_info.func_name
         if name == "_any_noise":
             self.noise = [self.leaf(aval, Source.NOISE) for aval in avals]
@@ -304,12 +308,12 @@ class _Builder:
 
     def _loop(
         self,
-        inputs: list[Node],
+        inputs: list[ArrayNode],
         avals: Any,
         num_consts: int,
         num_carry: int,
         params: dict,
-    ) -> list[Node]:
+    ) -> list[ArrayNode]:
         jaxpr, length, reverse = params["jaxpr"], params["length"], params["reverse"]
         fixed, carry = inputs[:num_consts], inputs[num_consts : num_consts + num_carry]
         rows: list[Any] = [None] * length
@@ -330,7 +334,7 @@ class _Builder:
         return [*carry, *(self.add("stack", xs, aval, axis=0) for aval, *xs in columns)]
 
 
-def table_lookup(node: Node) -> tuple[Node, np.ndarray] | None:
+def table_lookup(node: ArrayNode) -> tuple[ArrayNode, np.ndarray] | None:
     """If it looks up a table that ignores the state: where, and by which entry of that.
 
     Each entry of the node then depends on the state through one entry of the place.

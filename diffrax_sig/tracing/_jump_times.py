@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import is_traced
-from ._graph import Graph, Node, Source, ancestors, present_values
+from ._graph import ArrayNode, Graph, Source, ancestors, present_values
 from ._operations import ELEMENTWISE
 from ._smoothness import close_knots, flaws_of
 
@@ -34,7 +34,7 @@ _ODD_OR_EVEN = {
 def jump_times_of(graph: Graph, start: float, end: float, dtype: Any) -> np.ndarray:
     """Those from start to end that follow from t and from values that are known now."""
     flaws = flaws_of(graph, Source.TIME)
-    values: dict[Node, Any] = present_values(graph.nodes)
+    values: dict[ArrayNode, Any] = present_values(graph.nodes)
     usable = {node for node, x in values.items() if x is not None}
     for node in graph.nodes:
         is_time = node.op == "leaf" and node.reads is Source.TIME
@@ -89,7 +89,7 @@ def tracers_in_jump_times(graph: Graph) -> list[Any]:
     return [x.held for x in ancestors(switches) if is_traced(x.held)]
 
 
-def _switched_by(node: Node) -> tuple[Node, ...]:
+def _switched_by(node: ArrayNode) -> tuple[ArrayNode, ...]:
     if node.op in ("div", "integer_pow", "pow"):
         # Only a sign that is written as x/|x| has no switch of its own.
         return tuple(
@@ -106,10 +106,10 @@ def _plainest(low: Any, high: Any) -> float:
 
 
 def _at_times(
-    nodes: list[Node], values: dict, ts: np.ndarray
-) -> dict[Node, np.ndarray]:
+    nodes: list[ArrayNode], values: dict, ts: np.ndarray
+) -> dict[ArrayNode, np.ndarray]:
     """The nodes and their inputs with a first axis of times. What is unknown is zero."""
-    at: dict[Node, np.ndarray] = {}
+    at: dict[ArrayNode, np.ndarray] = {}
     for node in nodes:
         for x in node.inputs:
             if x not in at:
@@ -118,7 +118,7 @@ def _at_times(
     return at
 
 
-def _batched(node: Node, xs: list[np.ndarray], ts: np.ndarray) -> np.ndarray:
+def _batched(node: ArrayNode, xs: list[np.ndarray], ts: np.ndarray) -> np.ndarray:
     shape = (len(ts), *node.shape)
     if node.op == "leaf":
         return ts
@@ -139,7 +139,7 @@ def _batched(node: Node, xs: list[np.ndarray], ts: np.ndarray) -> np.ndarray:
     return np.stack(rows)
 
 
-def _side(node: Node, at: dict[Node, np.ndarray]) -> np.ndarray:
+def _side(node: ArrayNode, at: dict[ArrayNode, np.ndarray]) -> np.ndarray:
     """A number that changes exactly where the node jumps or turns."""
     value = at[node]
     xs = [at[x] for x in node.inputs]

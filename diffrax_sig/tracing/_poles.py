@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._graph import Graph, Node, Source, ancestors, graph_of, trace
+from ._graph import ArrayNode, Graph, Source, ancestors, graph_of, trace
 from ._ranges import Range, range_of
 from ._smoothness import flaws_of
 
@@ -32,15 +32,15 @@ def _reciprocal(x: Array) -> Array:
     return 1 / abs(x).max()
 
 
-def poles_of(graph: Graph) -> list[Node]:
+def poles_of(graph: Graph) -> list[ArrayNode]:
     """The operations that time may take to a pole."""
     if Source.TIME not in graph.reads:
         return []
-    ranges: dict[Node, Range] = {}
+    ranges: dict[ArrayNode, Range] = {}
     for node in graph.nodes:
         ranges[node] = range_of(node, [ranges[x] for x in node.inputs], Source.TIME)
 
-    def has_pole(node: Node) -> bool:
+    def has_pole(node: ArrayNode) -> bool:
         if node.op not in _DIVISORS:
             return node.op in _OPAQUE
         if node.op in ("atanh", "log1p", "tan"):
@@ -70,7 +70,7 @@ def divisors_in_time(
     needed = ancestors(part for x in poles for part in operands(x))
 
     def sizes(t: Array) -> list[Array]:
-        at: dict[Node, Any] = {}
+        at: dict[ArrayNode, Any] = {}
         for node in filter(needed.__contains__, graph.nodes):
             is_time = node.op == "leaf" and node.reads is Source.TIME
             at[node] = t if is_time else node.in_jax([at[x] for x in node.inputs])

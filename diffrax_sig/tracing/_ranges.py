@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._graph import Node, Source
+from ._graph import ArrayNode, Source
 from ._operations import MOVES, RULES, is_index
 
 # A floor below this, as in sqrt(maximum(y, 1e-8)), guards a root and does not remove it.
@@ -32,7 +32,7 @@ class Range(NamedTuple):
     clear: bool = False
 
 
-def range_of(node: Node, inputs: list[Range], variable: Source) -> Range:
+def range_of(node: ArrayNode, inputs: list[Range], variable: Source) -> Range:
     if node.dtype == bool:
         return Range(0, 1, variable not in node.reads)
     if node.value is not None and node.size and node.value.dtype.kind in "iuf":
@@ -60,7 +60,7 @@ def range_of(node: Node, inputs: list[Range], variable: Source) -> Range:
     return Range(float(low), float(high), bool(clear))
 
 
-def _data(node: Node, inputs: list[Range]) -> list[Range]:
+def _data(node: ArrayNode, inputs: list[Range]) -> list[Range]:
     if node.op == "select_n":
         return inputs[1:]
     if node.op == "_interp":
@@ -77,7 +77,7 @@ def _magnitude(x: Range) -> np.ndarray:
     return np.array([max(x.low, -x.high, 0.0), max(-x.low, x.high)])
 
 
-def _bounds(node: Node, xs: list[Range]) -> tuple[float, float] | np.ndarray:
+def _bounds(node: ArrayNode, xs: list[Range]) -> tuple[float, float] | np.ndarray:
     op, x = node.op, xs[0]
     if op in MOVES or op in ("select_n", "_interp", "reduce_max", "reduce_min"):
         data = _data(node, xs)
@@ -113,7 +113,7 @@ def _bounds(node: Node, xs: list[Range]) -> tuple[float, float] | np.ndarray:
     return -math.inf, math.inf
 
 
-def _stays_clear(node: Node, xs: list[Range], variable: Source) -> bool:
+def _stays_clear(node: ArrayNode, xs: list[Range], variable: Source) -> bool:
     op = node.op
     if op in _POSITIVE:
         return True

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ._dependence import keeps_coordinates, reads_state
 from ._fingerprint import fingerprint_of
-from ._graph import Node, Source, graph_of, trace
+from ._graph import ArrayNode, Source, graph_of, trace
 from ._jump_times import jump_times_of, tracers_in_jump_times
 from ._poles import poles_of
 from ._residues import commutes
@@ -93,7 +93,7 @@ def find_jump_tracers(field: Field, t: Any, y: PyTree, parameters: PyTree) -> li
     return tracers_in_jump_times(graph)
 
 
-def _multiplications(node: Node) -> int:
+def _multiplications(node: ArrayNode) -> int:
     if Source.STATE not in node.reads or Source.NOISE in node.reads:
         return 0
     if node.op == "dot_general":

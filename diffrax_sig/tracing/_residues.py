@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._graph import Graph, Node, Source, table_lookup
+from ._graph import ArrayNode, Graph, Source, table_lookup
 from ._operations import ELEMENTWISE, MOVES, RULES, SUMS, as_matrices, is_index
 
 # Products of residues fit in int64. Unlike with 2³¹ − 1, no small power of 2 is 1.
@@ -48,8 +48,8 @@ def _commutes_at(graph: Graph, seed: int) -> bool:
 
 
 def at_random(
-    nodes: Sequence[Node], rng: np.random.Generator, kept: dict | None = None
-) -> dict[Node, Residues]:
+    nodes: Sequence[ArrayNode], rng: np.random.Generator, kept: dict | None = None
+) -> dict[ArrayNode, Residues]:
     """Every node at one random input. What is not understood is a free variable."""
     values = dict(kept or {})
     for node in nodes:
@@ -114,7 +114,7 @@ def _dot(a: Residues, b: Residues, dimension_numbers: Any, **_: Any) -> Residues
     return shifted(shifted(shifted(0, a1 @ b1), a1 @ b0 + a0 @ b1), a0 @ b0)
 
 
-def _linear_rule(node: Node) -> Callable[..., Any] | None:
+def _linear_rule(node: ArrayNode) -> Callable[..., Any] | None:
     if node.op in MOVES or node.op in SUMS:
         return RULES[node.op]
     if node.op in _COPIES:
@@ -125,7 +125,7 @@ def _linear_rule(node: Node) -> Callable[..., Any] | None:
     return None
 
 
-def _with_indices(node: Node, operands: Sequence[Residues]) -> list[Any]:
+def _with_indices(node: ArrayNode, operands: Sequence[Residues]) -> list[Any]:
     mixed = [
         x.value if is_index(node.op, k) else operands[k]
         for k, x in enumerate(node.inputs)
@@ -135,7 +135,7 @@ def _with_indices(node: Node, operands: Sequence[Residues]) -> list[Any]:
     return mixed
 
 
-def _exponent(node: Node) -> int | None:
+def _exponent(node: ArrayNode) -> int | None:
     """The whole number that the node raises its first operand to, if any."""
     if node.op == "pow" and (p := node.inputs[1].value) is not None:
         whole = p.size and p.dtype.kind != "c" and np.all(p == np.round(p.flat[0]))
@@ -143,7 +143,7 @@ def _exponent(node: Node) -> int | None:
     return {"square": 2, "integer_pow": node.params.get("y")}.get(node.op)
 
 
-def residues_of(node: Node, xs: Sequence[Residues]) -> Residues:
+def residues_of(node: ArrayNode, xs: Sequence[Residues]) -> Residues:
     """The node from its operands, or `NotImplementedError`."""
     if node.value is not None:
         return as_residues(node.value)
@@ -167,7 +167,7 @@ def residues_of(node: Node, xs: Sequence[Residues]) -> Residues:
 
 
 def _derivative(
-    graph: Graph, values: dict[Node, Residues], direction: Sequence[Residues]
+    graph: Graph, values: dict[ArrayNode, Residues], direction: Sequence[Residues]
 ) -> list[Residues]:
     tangents = dict(zip(graph.state, direction, strict=True))
     for node in graph.nodes:
@@ -180,7 +180,9 @@ def _derivative(
 
 
 def _tangent(
-    node: Node, values: dict[Node, Residues], tangents: dict[Node, Residues]
+    node: ArrayNode,
+    values: dict[ArrayNode, Residues],
+    tangents: dict[ArrayNode, Residues],
 ) -> Residues:
     xs, dxs = ([table[x] for x in node.inputs] for table in (values, tangents))
     is_complex = lambda x: np.issubdtype(x.dtype, np.complexfloating)

@@ -1,11 +1,11 @@
-"""Where a field is not smooth, in the state or in time. In doubt, it is not."""
+"""Where a field is not smooth, in the state or in time. Unless proved, it is not."""
 
 from typing import Literal
 
 import numpy as np
 
 from ._continuity import COMPARISONS, Continuity
-from ._graph import Graph, Node, Source, ancestors, present_values
+from ._graph import ArrayNode, Graph, Source, ancestors, present_values
 from ._operations import ELEMENTWISE, MOVES, SUMS
 from ._ranges import CLEARANCE, Range, range_of
 
@@ -38,14 +38,14 @@ _STEEP = 100
 _RAMPS = {"atan", "clamp", "erf", "erfc", "logistic", "max", "min", "tanh"}
 
 
-def flaws_of(graph: Graph, variable: Source) -> dict[Node, Flaw]:
+def flaws_of(graph: Graph, variable: Source) -> dict[ArrayNode, Flaw]:
     """The operations that keep the field from being smooth in the variable."""
-    flaws: dict[Node, Flaw] = {}
+    flaws: dict[ArrayNode, Flaw] = {}
     if variable not in graph.reads:
         return flaws
     continuity, proofs = Continuity(graph), 0
-    ranges: dict[Node, Range] = {}
-    bent: set[Node] = set()
+    ranges: dict[ArrayNode, Range] = {}
+    bent: set[ArrayNode] = set()
     for node in graph.nodes:
         ranges[node] = range_of(node, [ranges[x] for x in node.inputs], variable)
         if variable not in node.reads:
@@ -62,7 +62,7 @@ def flaws_of(graph: Graph, variable: Source) -> dict[Node, Flaw]:
     return flaws
 
 
-def _is_switch(node: Node) -> bool:
+def _is_switch(node: ArrayNode) -> bool:
     """A test on real numbers. One on integers only passes on a jump from before it."""
     if node.op not in (*COMPARISONS, "sign") or not node.inputs[0].is_inexact:
         return False
@@ -70,11 +70,11 @@ def _is_switch(node: Node) -> bool:
 
 
 def _flaw(
-    node: Node,
+    node: ArrayNode,
     graph: Graph,
     variable: Source,
-    ranges: dict[Node, Range],
-    bent: set[Node],
+    ranges: dict[ArrayNode, Range],
+    bent: set[ArrayNode],
 ) -> Flaw | None:
     op = node.op
     if not node.inputs:
@@ -115,13 +115,13 @@ def _flaw(
     return None if op in _SMOOTH else "unknown operation"
 
 
-def _is_steep(node: Node, variable: Source, bounds: Range) -> bool:
+def _is_steep(node: ArrayNode, variable: Source, bounds: Range) -> bool:
     """Whether it is a jump that has been written as a very short ramp."""
     is_ramp = node.op in _RAMPS and np.isfinite(bounds[:2]).all()
     return bool(is_ramp) and _slope(node, variable) >= _STEEP
 
 
-def _steep_growths(node: Node, variable: Source, bounds: Range) -> list[Node]:
+def _steep_growths(node: ArrayNode, variable: Source, bounds: Range) -> list[ArrayNode]:
     """The exponentials and powers of which it makes a very short ramp.
 
     They level off in a sum that divides, as in 1/(1 + exp(−k y)) and in Hill's
@@ -146,7 +146,7 @@ def _steep_growths(node: Node, variable: Source, bounds: Range) -> list[Node]:
     return found
 
 
-def _powers(node: Node) -> np.ndarray:
+def _powers(node: ArrayNode) -> np.ndarray:
     """Its exponents, if it is a power and they are constants."""
     if node.op == "integer_pow":
         return np.array([node.params["y"]])
@@ -154,7 +154,7 @@ def _powers(node: Node) -> np.ndarray:
     return np.empty(0) if p is None else np.real(p).ravel()
 
 
-def _growth(node: Node, variable: Source) -> float:
+def _growth(node: ArrayNode, variable: Source) -> float:
     """The k of exp(k y), or the n of yⁿ."""
     if node.op in ("cosh", "exp", "exp2") and node.dtype.kind != "c":
         return _slope(node, variable)
@@ -164,7 +164,7 @@ def _growth(node: Node, variable: Source) -> float:
     return np.abs(_powers(node)).max(initial=0)
 
 
-def _slope(node: Node, variable: Source) -> float:
+def _slope(node: ArrayNode, variable: Source) -> float:
     """The product of the constants that scale its operand."""
     slope, x = 1.0, node
     while x is node or x.op in _SCALINGS:
@@ -179,7 +179,7 @@ def _slope(node: Node, variable: Source) -> float:
     return slope
 
 
-def _is_softmax_shift(node: Node, graph: Graph) -> bool:
+def _is_softmax_shift(node: ArrayNode, graph: Graph) -> bool:
     """softmax and logsumexp stop the gradient of a maximum, which then cancels."""
     sources = ancestors([node])
     maxima = {x.inputs[0] for x in sources if x.op == "reduce_max"}
@@ -191,7 +191,7 @@ def _is_softmax_shift(node: Node, graph: Graph) -> bool:
     )
 
 
-def _repeats_a_knot(node: Node, graph: Graph, variable: Source) -> bool:
+def _repeats_a_knot(node: ArrayNode, graph: Graph, variable: Source) -> bool:
     knots = node.inputs[1]
     if variable in knots.reads:
         return True

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from ._graph import Node, Source, graph_of, table_lookup, trace
+from ._graph import ArrayNode, Source, graph_of, table_lookup, trace
 from ._operations import ELEMENTWISE, MOVES, RULES, as_matrices, is_index
 
 # Entries of a result, each with an entry of an operand that it reads.
@@ -35,7 +35,7 @@ def sparsity(
     return patterns.get(output, scipy.sparse.csr_array((x.size, x.size), dtype=bool))
 
 
-def _pattern(node: Node, patterns: dict, columns: int) -> scipy.sparse.csr_array:
+def _pattern(node: ArrayNode, patterns: dict, columns: int) -> scipy.sparse.csr_array:
     total = scipy.sparse.csr_array((node.size, columns), dtype=bool)
     for k, operand in enumerate(node.inputs):
         if operand not in patterns:
@@ -57,15 +57,15 @@ def _check_size(count: int) -> None:
         raise NotImplementedError
 
 
-def _numbers(node: Node) -> np.ndarray:
+def _numbers(node: ArrayNode) -> np.ndarray:
     return np.arange(node.size).reshape(node.shape)
 
 
-def _nonzero(node: Node) -> np.ndarray:
+def _nonzero(node: ArrayNode) -> np.ndarray:
     return np.ones(node.shape, bool) if node.value is None else node.value != 0
 
 
-def _links(node: Node, k: int) -> Iterator[_Links]:
+def _links(node: ArrayNode, k: int) -> Iterator[_Links]:
     """How the node reads its k-th operand. The number −1 stands for no entry."""
     op, results, reads = node.op, _numbers(node), _numbers(node.inputs[k])
     if op in ELEMENTWISE:
@@ -85,7 +85,7 @@ def _links(node: Node, k: int) -> Iterator[_Links]:
         raise NotImplementedError
 
 
-def _moved_links(node: Node, k: int) -> _Links:
+def _moved_links(node: ArrayNode, k: int) -> _Links:
     operands = [
         x.value if is_index(node.op, j) else np.full(x.shape, -1)
         for j, x in enumerate(node.inputs)
@@ -108,7 +108,7 @@ def _moved_links(node: Node, k: int) -> _Links:
     return RULES["gather"](results, operands[1], numbers, sizes, mode), reads
 
 
-def _product_links(node: Node, k: int) -> _Links:
+def _product_links(node: ArrayNode, k: int) -> _Links:
     operands = [_nonzero(x) for x in node.inputs]
     operands[k] = _numbers(node.inputs[k])
     a, b = as_matrices(operands[0], operands[1], node.params["dimension_numbers"])
@@ -120,7 +120,7 @@ def _product_links(node: Node, k: int) -> _Links:
     return results[batch, row], b[batch, inner]
 
 
-def _stencil_links(node: Node) -> Iterator[_Links]:
+def _stencil_links(node: ArrayNode) -> Iterator[_Links]:
     """A convolution, one entry of its kernel at a time."""
     (image, kernel), params = node.inputs, node.params
     groups = params["feature_group_count"], params["batch_group_count"]

@@ -164,7 +164,7 @@ def test_a_linear_drift_has_its_mean_under_any_diffusion(seed):
         ),
     ],
 )
-def test_the_default_takes_no_derivative_in_doubt(diffusion, calculus, fixed, adaptive):
+def test_the_default_takes_no_rough_derivative(diffusion, calculus, fixed, adaptive):
     sde = dsig.SDE(lambda t, y, args: jnp.sign(y), diffusion, [1, 2], 0, 1, calculus)
     with warnings.catch_warnings(action="error"):
         solvers = [choose_solver(sde, None, adaptive=x) for x in (False, True)]

@@ -236,7 +236,7 @@ def test_a_seasonal_drift_is_not_aliased_and_a_changed_global_is_seen():
         assert result.estimate == pytest.approx(settings["shift"], abs=0.2)
 
 
-def test_doubts_are_reported():
+def test_an_unreliable_estimate_warns():
     with pytest.warns(RuntimeWarning, match="did not converge"):
         result = by_euler(gbm(r=2.0), base_steps=1, max_levels=3)
     assert not result.converged

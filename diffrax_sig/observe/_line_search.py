@@ -1,4 +1,4 @@
-"""Where a function that falls along a line stops falling.
+"""A line search for the minimum of a function between two points.
 
 An expansion about the ends of a step cannot see a kink, a cap or the far side of a thin
 target. Only the function's values further on show those.
@@ -24,11 +24,11 @@ _STEEPENED = 1.25
 _ROUGHLY = 1e-3
 
 
-class Valley(NamedTuple):
+class LineMinimum(NamedTuple):
     """What a search has shown. `touches` and `clears` are both False if it is unsure.
 
     Attributes:
-        found: There is a valley, which a path cannot leave sideways for a lower place.
+        found: There is a local minimum, and no lower value to either side of the line.
         bottom: The least value seen, which the function does take.
         touches: It is found, and reaches 0 to within rounding.
         clears: It is found, and stays above 0.
@@ -40,26 +40,26 @@ class Valley(NamedTuple):
     clears: Bool[Array, ""]
 
 
-class _Sounding(NamedTuple):
+class _Sample(NamedTuple):
     fraction: Number
     value: Number
     slope: Number
 
 
-def valley_between(d: Callable[..., Number], start: Any, end: Any) -> Valley:
+def line_minimum(d: Callable[..., Number], start: Any, end: Any) -> LineMinimum:
     """The bottom of d(t, y) on the line between two points, if it falls and then stops.
 
     It is exact for a parabola and for two straight pieces, and so is its derivative.
     """
 
-    def sound(end: Any, fraction: Number) -> _Sounding:
+    def sample(end: Any, fraction: Number) -> _Sample:
         along = lambda c: d(*combine((1 - c, start), (c, end)))
-        return _Sounding(
+        return _Sample(
             fraction, *jax.jvp(along, (fraction,), (jnp.ones_like(fraction),))
         )
 
     zero = jnp.zeros_like(start[0])
-    first, last = jax.lax.stop_gradient((sound(end, zero), sound(end, zero + 1)))
+    first, last = jax.lax.stop_gradient((sample(end, zero), sample(end, zero + 1)))
     gradients = jax.lax.stop_gradient(
         [flatten(jax.grad(d, 1)(*point)) for point in (start, end)]
     )
@@ -69,10 +69,10 @@ def valley_between(d: Callable[..., Number], start: Any, end: Any) -> Valley:
     found = found & _are_parallel(*gradients)
     # Any other line may leave the function's domain, and spoil the gradient.
     end = select(found, end, start)
-    near, far = sound(end, zero), sound(end, zero + 1)
+    near, far = sample(end, zero), sample(end, zero + 1)
     bottom = jnp.minimum(near.value, far.value)
     for guess in (_where_tangents_meet, _where_slope_vanishes, _where_tangents_meet):
-        new = sound(end, jnp.clip(guess(near, far), near.fraction, far.fraction))
+        new = sample(end, jnp.clip(guess(near, far), near.fraction, far.fraction))
         near, far = select(new.slope < 0, (new, far), (near, new))
         bottom = jnp.minimum(bottom, new.value)
 
@@ -88,7 +88,7 @@ def valley_between(d: Callable[..., Number], start: Any, end: Any) -> Valley:
     inside = (near.fraction - _ROUGHLY < meet) & (meet < far.fraction + _ROUGHLY)
     bound = near.value + near.slope * (meet - near.fraction)
     clears = found & convex & inside & ~touches & (2 * bound > bottom)
-    return Valley(found & convex & jnp.isfinite(bottom), bottom, touches, clears)
+    return LineMinimum(found & convex & jnp.isfinite(bottom), bottom, touches, clears)
 
 
 def _are_parallel(a: Array, b: Array) -> Any:
@@ -100,11 +100,11 @@ def _are_parallel(a: Array, b: Array) -> Any:
     return jnp.all(jnp.abs(b - ratio * a) <= _ROUGHLY * jnp.abs(b))
 
 
-def _where_tangents_meet(a: _Sounding, b: _Sounding) -> Number:
+def _where_tangents_meet(a: _Sample, b: _Sample) -> Number:
     excess = a.value - b.value + b.slope * (b.fraction - a.fraction)
     return a.fraction + safe_divide(excess, b.slope - a.slope)
 
 
-def _where_slope_vanishes(a: _Sounding, b: _Sounding) -> Number:
+def _where_slope_vanishes(a: _Sample, b: _Sample) -> Number:
     share = safe_divide(-a.slope, b.slope - a.slope)
     return a.fraction + share * (b.fraction - a.fraction)

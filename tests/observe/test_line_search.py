@@ -8,7 +8,7 @@ from scipy import stats
 
 import diffrax_sig as dsig
 from diffrax_sig.observe import FirstPassage, Maximum, Minimum
-from diffrax_sig.observe._valley import valley_between
+from diffrax_sig.observe._line_search import line_minimum
 
 from ..helpers import assert_close, assert_mean
 
@@ -28,7 +28,7 @@ def shortfall(c):
 
 def on_line(function, y0, y1):
     ends = ((jnp.zeros(()), jnp.asarray(y, jnp.float32)) for y in (y0, y1))
-    return valley_between(lambda t, y: function(y), *ends)
+    return line_minimum(lambda t, y: function(y), *ends)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def on_line(function, y0, y1):
     ],
     ids=["kink", "parabola", "floor"],
 )
-def test_the_bottom_of_a_valley_and_its_derivative_are_exact(shape):
+def test_a_minimum_and_its_derivative_are_exact(shape):
     def bottom(y0, y1, height):
         return on_line(lambda y: shape(y - 0.3) + height, y0, y1)
 
@@ -52,7 +52,7 @@ def test_the_bottom_of_a_valley_and_its_derivative_are_exact(shape):
 
 
 @pytest.mark.parametrize("function", [jnp.log, jnp.sqrt, lambda y: -1 / y, jnp.exp])
-def test_a_slope_a_pole_and_the_end_of_a_domain_are_no_valleys(function):
+def test_a_slope_a_pole_and_the_end_of_a_domain_are_no_minima(function):
     assert not on_line(function, 1.0, -0.5).found
     slope = jax.grad(lambda y: on_line(function, y, -0.5).bottom)(1.0)
     assert np.isfinite(slope)
@@ -68,7 +68,7 @@ def test_a_pole_behind_a_barrier_does_not_pass_for_a_floor():
     [(lambda y: jnp.abs(y[0] + 1e-6 * y[1]), True), (jnp.max, False)],
     ids=["ridge", "corner"],
 )
-def test_a_valley_counts_only_if_a_path_cannot_go_round(function, found):
+def test_a_minimum_counts_only_if_a_path_cannot_go_round(function, found):
     assert on_line(function, [1.0, 0.5], [-1.0, 0.5]).found == found
 
 
