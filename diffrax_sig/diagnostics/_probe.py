@@ -30,7 +30,7 @@ from ..engine import (
     flat_state,
     make_schedule,
 )
-from ..equations import SDE, AbstractSDE, LangevinSDE, forward_terms
+from ..equations import AbstractSDE, forward_terms
 from ..stepping import size, traits_of
 from ._stability import Checks, Evidence
 
@@ -187,11 +187,11 @@ def _fields(
 
 def _fields_at(sde: AbstractSDE, t: Array, x: Array, w: Array) -> tuple[Array, ...]:
     # A solver of the equation's own calculus, so that the drift is not converted.
-    stratonovich = isinstance(sde, SDE) and sde.calculus == "stratonovich"
+    stratonovich = sde.calculus == "stratonovich"
     solver = diffrax.Heun() if stratonovich else diffrax.Euler()
     drift, diffusion = forward_terms(sde, OneStep(t, t, None), solver).terms
     y, w = _shaped(x, sde.y0), _shaped(w, sde.noise_shape)
-    friction = flat_state(sde.gamma).max() if isinstance(sde, LangevinSDE) else 0 * t
+    friction = 0 * t if sde.friction is None else flat_state(sde.friction).max()
     f, noise = drift.vf(t, y, sde.args), diffusion.vf_prod(t, y, sde.args, w)
     return flat_state(f), flat_state(noise), friction
 

@@ -17,8 +17,8 @@ from ._schedule import (
     make_schedule,
     save_times,
 )
+from ._stages import Stages
 from ._stepper import Carry, Stepper, without_span
-from ._watch import Watch
 
 __all__ = [
     "DEFAULT_MAX_STEPS",
@@ -35,10 +35,10 @@ __all__ = [
     "PathFeed",
     "Probed",
     "Schedule",
+    "Stages",
     "Status",
     "Stepper",
     "Tape",
-    "Watch",
     "break_times",
     "check_steps",
     "count_steps",

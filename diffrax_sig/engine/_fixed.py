@@ -23,8 +23,8 @@ from ._paths import tree_for
 from ._probed import Probed
 from ._schedule import Schedule, make_schedule
 from ._sobol_feed import SobolFeed, sobol_feed_for
+from ._stages import Stages
 from ._stepper import Stepper
-from ._watch import Watch
 
 _FEW_LANES = 64
 _MOST_DRAWN_AHEAD = 2**23
@@ -66,10 +66,10 @@ class FixedSteps(eqx.Module):
         *,
         breaks: Any = (),
         quasi: bool = False,
-        watch: Watch | None = None,
+        stages: Stages | None = None,
         inputs: Inputs | None = None,
     ) -> "FixedSteps":
-        saves, ts = ts, ts if watch is None else watch.times
+        saves, ts = ts, ts if stages is None else stages.times
         traced, traits = is_traced(ts, breaks), traits_of(solver)
         lanes = batch_size * size(sde.noise_shape)
         ahead = lanes < _FEW_LANES and lanes * steps <= _MOST_DRAWN_AHEAD
@@ -81,7 +81,7 @@ class FixedSteps(eqx.Module):
                 schedule = schedule._replace(counters=plain.counters)
         h, shared_args = abs(sde.t1 - sde.t0) / steps, not (inputs and inputs.has_args)
         return FixedSteps(
-            Stepper.of(sde, solver, h, watch, shared_args=shared_args),
+            Stepper.of(sde, solver, h, stages, shared_args=shared_args),
             schedule.padded(256 if ahead else 4096),
             Count.of(len(schedule.starts)),
             stream,
@@ -103,8 +103,8 @@ class FixedSteps(eqx.Module):
         if self.quasi:
             order = shuffled(indices.astype(np.uint32), *self.stream.child(0))
             points = Points.of(self.stream, order)
-            watch, kind = self.stepper.watch, sobol_feed_for(self.stepper.solver)
-            between = watch is not None and watch.samples_between
+            stages, kind = self.stepper.stages, sobol_feed_for(self.stepper.solver)
+            between = stages is not None and stages.samples_between
             return kind(self.schedule, noise, points, self.steps.value, between)
         kind = AheadFeed if self.draw_ahead else CellFeed
         return kind(self.schedule, noise, streams, sde.direction)

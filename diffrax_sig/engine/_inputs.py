@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .._checks import as_count, describe, is_traced, require
-from ..equations import SDE, AbstractSDE, is_numbers
+from ..equations import AbstractSDE, is_numbers
 from ._stepper import Stepper
 
 Path = tuple[Any, ...]
@@ -115,7 +115,7 @@ def _check_leaf(name: str, path: Path, x: Any, own: dict[Path, Any]) -> None:
 
 
 def _with_arrays(sde: AbstractSDE, given: dict[Path, Any]) -> AbstractSDE:
-    """An integer in args is a constant of the fields, so they are read again without it."""
+    """The equation with an array for each leaf of args that is given per path."""
 
     def leaf(path: Path, own: Any) -> Any:
         x = given.get(_plain(path))
@@ -132,11 +132,7 @@ def _with_arrays(sde: AbstractSDE, given: dict[Path, Any]) -> AbstractSDE:
         a is b for a, b in zip(*map(jax.tree.leaves, (args, sde.args)), strict=True)
     ):
         return sde
-    if type(sde) is not SDE:
-        return eqx.tree_at(lambda x: x.args, sde, args)
-    problem = sde.drift, sde.diffusion, sde.y0, sde.t0, sde.t1, sde.calculus, args
-    declared = sde.reading.is_declared
-    return SDE(*problem, commutative=declared, breaks=sde.breaks, stiff=sde.stiff)
+    return sde.with_args(args)
 
 
 def _holds(own: Any, x: Any) -> bool:

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from .._numerics import replaced, select
 from ..brownian import CellNoise, OneStep, Stream, abreast
 from ..equations import AbstractSDE, forward_terms
-from ..observe import Between, FirstPassage, Stretch
+from ..observe import Between, Stretch
 from ..stepping import AbstractInformedSolver, prepared, size, traits_of
-from ._watch import Seen, Watch
+from ._stages import Memories, Stages
 
 Time = Float[Array, ""]
 _BETWEEN_SLOT = 6
@@ -23,20 +23,20 @@ class Carry(NamedTuple):
     """All that there is of a path in progress.
 
     Attributes:
-        seen: What its observers remember, if there are any.
-        stopped: Whether a passage has ended it, if one can. More steps then change nothing.
+        memories: What its stages remember, if there are any.
+        stopped: Whether a stage has ended it, if one can. More steps then change nothing.
     """
 
     y: PyTree[Array]
     solver_state: Any
     ok: Bool[Array, ""]
-    seen: Seen | None = None
+    memories: Memories | None = None
     stopped: Bool[Array, ""] | None = None
 
     @property
     def saved(self) -> tuple[PyTree[Array], PyTree[Array] | None]:
         """What a loop keeps at each save time, for `Stepper.finish`."""
-        return self.y, None if self.seen is None else self.seen.W
+        return self.y, None if self.memories is None else self.memories.saved
 
 
 class Stepper(eqx.Module):
@@ -44,14 +44,14 @@ class Stepper(eqx.Module):
 
     sde: AbstractSDE
     solver: diffrax.AbstractSolver
-    watch: Watch | None = None
+    stages: Stages | None = None
 
     @staticmethod
     def of(
         sde: AbstractSDE,
         solver: diffrax.AbstractSolver,
         h: float,
-        watch: Watch | None = None,
+        stages: Stages | None = None,
         *,
         shared_args: bool = True,
     ) -> "Stepper":
@@ -59,14 +59,14 @@ class Stepper(eqx.Module):
         t0, bare = sde.direction * sde.t0, without_span(sde)
         if shared_args and isinstance(solver, AbstractInformedSolver):
             solver = _prepared(bare, solver, np.asarray([t0, t0 + h], sde.time_dtype))
-        return Stepper(bare, solver, watch)
+        return Stepper(bare, solver, stages)
 
     def between(self, streams: Stream, index: ArrayLike) -> Between | None:
-        """A step's randomness for the observers, with a last axis over the paths.
+        """A step's randomness for the stages, with a last axis over the paths.
 
         `index` numbers the step. It or the streams have the axis over the paths.
         """
-        if self.watch is None or not self.watch.samples_between:
+        if self.stages is None or not self.stages.samples_between:
             return None
         noises = size(self.sde.noise_shape)
         return Between(*abreast(streams, index, 1, noises, slot=_BETWEEN_SLOT))
@@ -85,11 +85,11 @@ class Stepper(eqx.Module):
         sde, terms = self.sde, forward_terms(self.sde, path, self.solver, step=(t0, t1))
         state = self.solver.init(terms, t0, t1, sde.y0, sde.args)
         carry = Carry(sde.y0, state, jnp.asarray(True))
-        if self.watch is None:
+        if self.stages is None:
             return carry
-        seen = self.watch.start(self._stretch(t0, t1, sde.y0, sde.y0, path, between))
-        stopped = self.watch.stopped(seen) if self.watch.stops else None
-        return carry._replace(seen=seen, stopped=stopped)
+        first = self._stretch(t0, t1, sde.y0, sde.y0, path, between)
+        memories, stopped = self.stages.init(first)
+        return carry._replace(memories=memories, stopped=stopped)
 
     def attempt(
         self,
@@ -105,19 +105,20 @@ class Stepper(eqx.Module):
         A path that stops in the step keeps its state from t0.
         """
         terms = forward_terms(self.sde, path, self.solver, step=(t0, t1))
-        made_jump = self.sde.jumps_in_time or made_jump
+        moved = self.stages is not None and self.stages.changes_state
+        made_jump = self.sde.jumps_in_time or moved or made_jump
         y, error, _, state, result = self.solver.step(
             terms, t0, t1, carry.y, self.sde.args, carry.solver_state, made_jump
         )
         ok = diffrax.is_okay(result)
-        if self.watch is None or carry.seen is None:
+        if self.stages is None or carry.memories is None:
             return Carry(y, state, carry.ok & ok), error
         step = self._stretch(t0, t1, carry.y, y, path, between)
-        seen, stopped = self.watch.update(carry.seen, step), None
-        if carry.stopped is not None:
-            ok, stopped = ok | carry.stopped, self.watch.stopped(seen)
+        memories, y, stopped = self.stages.apply(carry.memories, step, carry.stopped)
+        if carry.stopped is not None and stopped is not None:
+            ok = ok | carry.stopped
             y, state = select(stopped, (carry.y, carry.solver_state), (y, state))
-        return Carry(y, state, carry.ok & ok, seen, stopped), error
+        return Carry(y, state, carry.ok & ok, memories, stopped), error
 
     def advance(
         self,
@@ -129,35 +130,31 @@ class Stepper(eqx.Module):
     ) -> Carry:
         return self.attempt(carry, t0, t1, path, between=between)[0]
 
-    def is_crowded(
+    def limit_step(
         self, carry: Carry, t0: Time, t1: Time, path: diffrax.AbstractBrownianPath
     ) -> Bool[Array, ""]:
-        """Whether this step could reach two barriers of a passage that is still to come."""
-        crowded = jnp.asarray(False)
-        if self.watch is None or carry.seen is None:
-            return crowded
+        """Whether a stage finds this step too long, before its noise is seen."""
+        if self.stages is None or carry.memories is None:
+            return jnp.asarray(False)
         step = self._stretch(t0, t1, carry.y, carry.y, path, None)
-        for x, memory in zip(self.watch.observers, carry.seen.memories, strict=True):
-            if isinstance(x, FirstPassage):
-                crowded = crowded | x.is_crowded(memory, step)
-        return crowded
+        return self.stages.limit_step(carry.memories, step)
 
     def finish(self, carry: Carry, saved: Any) -> tuple[PyTree[Array], PyTree[Array]]:
         """A path's states at the save times, and what was observed of it.
 
-        `saved` holds `Carry.saved` at each of `watch.times`, along a first axis. Rows
+        `saved` holds `Carry.saved` at each of `stages.times`, along a first axis. Rows
         after the step in which the path stopped may hold anything.
         """
-        if self.watch is None or carry.seen is None:
+        if self.stages is None or carry.memories is None:
             return saved[0], None
-        return self.watch.finish(self.sde, carry.seen, *saved)
+        return self.stages.finish(self.sde, carry.memories, *saved)
 
     def _stretch(
         self, t0: Time, t1: Time, y0: Any, y1: Any, path: Any, between: Between | None
     ) -> Stretch:
-        assert self.watch is not None
+        assert self.stages is not None
         increment = path.evaluate(t0, t1, use_levy=True)
-        return self.watch.stretch(self.sde, (t0, t1, y0, y1), increment, between)
+        return self.stages.stretch(self.sde, (t0, t1, y0, y1), increment, between)
 
 
 @eqx.filter_jit

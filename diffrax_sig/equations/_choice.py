@@ -89,8 +89,7 @@ def choose_solver(
 
 def needs_previsible_steps(sde: AbstractSDE, solver: diffrax.AbstractSolver) -> bool:
     """Whether an adaptive run must fix each step's size before it sees its noise."""
-    additive = getattr(sde, "noise", "additive") == "additive"
-    return not additive and not traits_of(solver).unbiased
+    return sde.noise != "additive" and not traits_of(solver).unbiased
 
 
 def check_solver_for(

@@ -63,6 +63,10 @@ class LangevinSDE(AbstractParticleSDE):
         self.u = as_coefficient("u", u, self.y0[0])
         self._fingerprint = checked_gradient(grad_f, self.y0[0], self.args)
 
+    @property
+    def friction(self) -> PyTree[Array]:
+        return self.gamma
+
     def terms(
         self,
         path: diffrax.AbstractBrownianPath,

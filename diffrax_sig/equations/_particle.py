@@ -1,7 +1,7 @@
 """What the equations of a particle in a potential share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -11,10 +11,17 @@ from jaxtyping import Array, PyTree
 
 from .._checks import describe_shapes, require
 from .._numerics import like
-from ..stepping import gradient_leaves, name_of, per_leaf, require_sign, unwrapped
+from ..stepping import (
+    Noise,
+    gradient_leaves,
+    name_of,
+    per_leaf,
+    require_sign,
+    unwrapped,
+)
 from ..tracing import fingerprint
 from ._fields import as_field, explained
-from ._problem import AbstractSDE, as_interval, as_state
+from ._problem import AbstractSDE, Calculus, as_interval, as_state
 
 Gradient = Callable[[PyTree[Array], PyTree], PyTree[Array]]
 
@@ -23,6 +30,10 @@ class AbstractParticleSDE(AbstractSDE):
     """An SDE whose state starts with (x, v), with additive noise in v alone."""
 
     grad_f: eqx.AbstractVar[Gradient]
+    calculus: ClassVar[Calculus] = "ito"  # pyright: ignore[reportIncompatibleVariableOverride]
+    noise: ClassVar[Noise] = "additive"  # pyright: ignore[reportIncompatibleVariableOverride]
+    reading: ClassVar[None] = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    is_particle: ClassVar[bool] = True
 
     @property
     def noise_shape(self) -> PyTree[jax.ShapeDtypeStruct]:

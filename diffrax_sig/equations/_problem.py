@@ -1,7 +1,7 @@
 """What `simulate`, `convergence` and `mlmc` need to know of an equation."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import diffrax
 import equinox as eqx
@@ -11,18 +11,32 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import as_float, describe, is_traced, require
+from .._numerics import replaced
 from ..brownian import OneStep
-from ..stepping import InnerField, MirroredField, inner_ends, name_of
+from ..stepping import InnerField, MirroredField, Noise, inner_ends, name_of
+from ._reading import Reading
+
+Calculus = Literal["ito", "stratonovich"]
 
 
 class AbstractSDE(eqx.Module):
-    """An initial value problem that is not yet tied to a Brownian path or a solver."""
+    """An initial value problem that is not yet tied to a Brownian path or a solver.
+
+    Attributes:
+        noise: The structure of the diffusion.
+        reading: What tracing showed of the user's drift and diffusion, if it has those.
+        is_particle: The state starts with (x, v), and the noise drives all of v alone.
+    """
 
     y0: eqx.AbstractVar[PyTree[Array]]
     t0: eqx.AbstractVar[float]
     t1: eqx.AbstractVar[float]
     args: eqx.AbstractVar[PyTree]
     noise_shape: eqx.AbstractVar[PyTree[jax.ShapeDtypeStruct]]
+    calculus: eqx.AbstractVar[Calculus]
+    noise: eqx.AbstractVar[Noise]
+    reading: eqx.AbstractVar[Reading | None]
+    is_particle: ClassVar[bool] = False
 
     @abc.abstractmethod
     def terms(
@@ -64,6 +78,20 @@ class AbstractSDE(eqx.Module):
     def poles_in_time(self) -> bool:
         """Whether a field divides by something that time may take to zero."""
         return False
+
+    @property
+    def flows(self) -> dict[str, Any]:
+        """A model's exact flows, as keyword arguments of `StrangLogODE`."""
+        return {}
+
+    @property
+    def friction(self) -> PyTree[Array] | None:
+        """The constant friction of a particle, which limits its steps."""
+        return None
+
+    def with_args(self, args: PyTree) -> "AbstractSDE":
+        """The equation with args whose leaves may be of new types."""
+        return replaced(self, args=args)
 
     def without_breaks(self) -> "AbstractSDE":
         """The equation for a compiled loop, which new breaks should not recompile."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import typing
-from typing import Any, Literal
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -16,11 +16,9 @@ from ..stepping import Noise, ReadField, name_of, traits_of
 from ._choice import check_solver_for, default_solver_for
 from ._diffusion import Diffusion, NoiseTerm
 from ._fields import Field, Y, as_drift, as_field, evaluate
-from ._problem import AbstractSDE, as_args, as_interval, as_state, is_numbers
+from ._problem import AbstractSDE, Calculus, as_args, as_interval, as_state, is_numbers
 from ._reading import Reading, jump_times_in, jump_tracers_in, read
 from ._stiff import stiff_solver_for
-
-Calculus = Literal["ito", "stratonovich"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,6 +173,16 @@ class SDE(AbstractSDE):
     @property
     def poles_in_time(self) -> bool:
         return self.reading.drift.poles_in_time or self.reading.diffusion.poles_in_time
+
+    def with_args(self, args: PyTree) -> AbstractSDE:
+        """An integer in args is a constant of the fields, so they are read again."""
+        if type(self) is not SDE:
+            return super().with_args(args)
+        problem = self.drift, self.diffusion, self.y0, self.t0, self.t1, self.calculus
+        declared, breaks = self.reading.is_declared, self.breaks
+        return SDE(
+            *problem, args, commutative=declared, breaks=breaks, stiff=self.stiff
+        )
 
     def without_breaks(self) -> "SDE":
         return replaced(self, _breaks=_Breaks())

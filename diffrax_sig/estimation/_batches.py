@@ -98,7 +98,7 @@ class Batch(eqx.Module):
             solver = for_step(solver, cells=1 + feed.is_coarse)
 
         def payoffs(inputs: dict[str, PyTree]) -> tuple[Array, tuple]:
-            stepper = Stepper(with_inputs(sde, inputs), solver, self.stepper.watch)
+            stepper = Stepper(with_inputs(sde, inputs), solver, self.stepper.stages)
             end, ok, cells = _run(stepper, feed)
             values = self.payoff(end)
             trouble = jnp.where(jnp.isnan(values).any(axis=0), _UNDEFINED, 0)
@@ -119,17 +119,17 @@ class Batch(eqx.Module):
 
 def _run(stepper: Stepper, feed: CoupledFeed) -> tuple[End, Array, Cells]:
     """What the payoff is given, whether each path's steps succeeded, and the cells."""
-    watch, grid = stepper.watch, feed.grid
+    stages, grid = stepper.stages, feed.grid
     row = lambda k: grid.next_knot((k + 1) << feed.is_coarse)
-    has_fixings = watch is not None and watch.times.size > 1
+    has_fixings = stages is not None and stages.times.size > 1
     tapes = [Tape(grid.knots.size, row, lambda carry: carry.saved)] * has_fixings
     steps = grid.before[-1] >> feed.is_coarse
     carry, kept, cells = march(stepper, feed, steps, tapes=tapes, between=feed.between)
-    if watch is None:
+    if stages is None:
         return (carry.y,), carry.ok, cells
     saved = jax.tree.map(lambda x: x[:, None], carry.saved)
     if has_fixings:
-        rows = grid.nearest_knots(stepper.sde.direction * watch.times)
+        rows = grid.nearest_knots(stepper.sde.direction * stages.times)
         saved = jax.tree.map(lambda x: x[:, rows], kept[0])
     ys, observed = finish_paths(stepper, None, carry, saved)
     return (jax.tree.map(lambda y: y[:, 0], ys), observed), carry.ok, cells

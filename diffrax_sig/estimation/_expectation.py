@@ -24,8 +24,8 @@ from ..engine import (
     Count,
     FixedSteps,
     Probed,
+    Stages,
     Stepper,
-    Watch,
     break_times,
     count_steps,
     save_times,
@@ -121,9 +121,9 @@ def expectation(
         Stream.from_key(key),
         device_count(mesh),
     )
-    watch = None if observe is None else Watch.of(observe, sde, times)
-    breaks = watch.with_jump_times(sde, breaks) if watch else breaks
-    stepper = Stepper(without_span(sde), solver, watch)
+    stages = None if observe is None else Stages.of(observe, sde, times)
+    breaks = stages.with_jump_times(sde, breaks) if stages else breaks
+    stepper = Stepper(without_span(sde), solver, stages)
 
     def plan(slopes: bool) -> tuple[_Run, int]:
         flat = FlatPayoff.of(payoff, stepper, slopes=slopes)
@@ -133,9 +133,9 @@ def expectation(
                 f"expectation estimates from 1 to {_MOST_OUTPUTS} numbers at once, but "
                 f"the payoff gives {flat.size} at each of {times.size} time(s)."
             )
-        held = max(outputs, sde.size * (watch.times if watch else times).size)
+        held = max(outputs, sde.size * (stages.times if stages else times).size)
         lanes = count_lanes(sde.size, held, flat, 2 * math.ceil(paths / devices) - 1)
-        options = {"breaks": breaks, "quasi": quasi, "watch": watch}
+        options = {"breaks": breaks, "quasi": quasi, "stages": stages}
         fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
         run = _Run(fixed, flat, np.asarray(paths, np.uint32), lanes, times.size)
         return run, math.ceil(paths / (lanes * devices))
@@ -239,7 +239,7 @@ class _Run(eqx.Module):
                 *(getattr(fixed, x.name) for x in dataclasses.fields(fixed))
             )
         outcome = fixed(indices.ravel())
-        observed = () if fixed.stepper.watch is None else (outcome.observed,)
+        observed = () if fixed.stepper.stages is None else (outcome.observed,)
         values = jax.vmap(lambda y: self.payoff((y, *observed)), 1)(outcome.ys)
         if self.payoff.warning:
             # Past a jump the values may carry no derivative at all, but the states do.

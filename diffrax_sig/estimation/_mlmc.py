@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._checks import as_count, as_float, as_positive, is_traced
 from ..backend import device_count, progress_bar
 from ..brownian import Stream
-from ..engine import Stepper, Watch, break_times, save_times, without_span
+from ..engine import Stages, Stepper, break_times, save_times, without_span
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..signature import AbstractAreaSampler
 from ..stepping import name_of
@@ -119,12 +119,12 @@ def mlmc(
     breaks = break_times(sde, found=solver is None)
     solver = default_solver(sde, coupling, area) if solver is None else solver
     solver = choose_solver(sde, solver, adaptive=False)
-    watch = None if observe is None else Watch.of(observe, sde, save_times(sde, None))
-    breaks = watch.with_jump_times(sde, breaks) if watch else breaks
-    knots = knots_of(sde, breaks, *([watch.times] if watch else []))
-    stepper = Stepper(without_span(sde), solver, watch)
+    stages = None if observe is None else Stages.of(observe, sde, save_times(sde, None))
+    breaks = stages.with_jump_times(sde, breaks) if stages else breaks
+    knots = knots_of(sde, breaks, *([stages.times] if stages else []))
+    stepper = Stepper(without_span(sde), solver, stages)
     flat = FlatPayoff.of(payoff, stepper, slopes=sensitivities)
-    between = watch is not None and watch.samples_between
+    between = stages is not None and stages.samples_between
     joint = between and reads_jointly(payoff, stepper)
     chosen = choose_coupling(sde, solver, coupling, area, between, joint)
     outputs = Outputs(sde, flat, sensitivities)

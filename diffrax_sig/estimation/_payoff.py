@@ -134,7 +134,7 @@ class _Hashable:
 
 
 def _example(stepper: Stepper) -> End:
-    if stepper.watch is None:
+    if stepper.stages is None:
         return (stepper.sde.y0,)
     return stepper.sde.y0, _observed_ones(outline(stepper))
 
@@ -152,14 +152,14 @@ def _observed_ones(stepper: _Hashable) -> PyTree[np.ndarray]:
 
 
 def _observed_at_start(stepper: Stepper) -> PyTree[Array]:
-    assert stepper.watch is not None
-    sde, rows = stepper.sde, stepper.watch.times.size
+    assert stepper.stages is not None
+    sde, rows = stepper.sde, stepper.stages.times.size
     t0, t1 = jnp.arange(2, dtype=sde.time_dtype)
     noise = CellNoise(sde.noise_shape, traits_of(stepper.solver).levy_area)
     path = OneStep(t0, t1, noise.draw(Stream.from_key(0), 0, t1))
     between = Between(jnp.zeros(noise.coordinates, np.float32))
     carry = stepper.start(
-        t0, t1, path, between if stepper.watch.samples_between else None
+        t0, t1, path, between if stepper.stages.samples_between else None
     )
     repeat = lambda x: jnp.broadcast_to(x, (rows, *x.shape))
     return stepper.finish(carry, jax.tree.map(repeat, carry.saved))[1]
@@ -204,9 +204,9 @@ def _reads_passage_time(payoff: Payoff, end: End) -> bool:
 
 def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
     """Whether its mean may need more than the law of one quantity inside a step."""
-    watch, end = stepper.watch, _example(stepper)
-    assert watch is not None
-    pairs = zip(watch.observers, watch.structure.flatten_up_to(end[1]), strict=True)
+    stages, end = stepper.stages, _example(stepper)
+    assert stages is not None
+    pairs = zip(stages.observers, stages.structure.flatten_up_to(end[1]), strict=True)
     (observer, seen), *more = (x for x in pairs if getattr(x[0], "samples_between", 0))
     if more or type(observer) not in (FirstPassage, Maximum, Minimum):
         return True
@@ -230,9 +230,9 @@ def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
 def _derivative_warning(
     stepper: Stepper, jumps: bool, differenced: bool, timed: bool
 ) -> str | None:
-    if timed or (stepper.watch and stepper.watch.stops):
+    if timed or (stepper.stages and stepper.stages.stops):
         return _WARNING.format("whether a passage happens jumps, unlike its .survival")
-    reading = getattr(stepper.sde, "reading", None)
+    reading = stepper.sde.reading
     flaws = {*reading.drift.in_state, *reading.diffusion.in_state} if reading else set()
     if jumps and not differenced:
         cause = f"the payoff jumps, and reads over {MOST_COORDINATES} real numbers"
@@ -240,7 +240,7 @@ def _derivative_warning(
         cause = "the payoff jumps, which is missed where paths gather at a field's root"
     elif "jump" in flaws:
         cause = "a field jumps in the state, which autodiff misses"
-    elif stepper.watch and stepper.watch.jumps_in_state:
+    elif stepper.stages and stepper.stages.jumps_in_state:
         cause = "an observer's fn jumps in the state, which autodiff misses"
     else:
         return None

@@ -26,7 +26,7 @@ def default_solver(
     if isinstance(solver, StrangLogODE) and solver.noise_flow is not None:
         return solver
     if coupling == "four-way" or area is not None:
-        return StrangLogODE(**getattr(sde, "flows", {}))
+        return StrangLogODE(**sde.flows)
     return SPaRK() if isinstance(solver, StrangLogODE) else solver
 
 
@@ -36,9 +36,9 @@ def rates_of(stepper: Stepper, joint: bool) -> Rates:
     An observer that is not ours may read the path at the steps alone. A joint law is
     wrong where two barriers meet, which can lower the order to 1.
     """
-    traits, reading = traits_of(stepper.solver), getattr(stepper.sde, "reading", None)
+    traits, reading = traits_of(stepper.solver), stepper.sde.reading
     is_rough = reading and (reading.drift.rough or reading.diffusion.rough)
-    observers = stepper.watch.observers if stepper.watch else ()
+    observers = stepper.stages.observers if stepper.stages else ()
     is_foreign = any(
         not type(x).__module__.startswith("diffrax_sig") for x in observers
     )
@@ -76,7 +76,7 @@ def choose_coupling(
     elif name is None:
         # Twins cancel the areas that an expansion leaves out, but a model's own step
         # need not be one.
-        is_general = getattr(sde, "noise", None) == "general"
+        is_general = sde.noise == "general"
         name = (
             "antithetic"
             if is_general and not traits_of(solver).exact_drift

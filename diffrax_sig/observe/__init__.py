@@ -1,15 +1,17 @@
 """Quantities of a whole path, for `observe=`. Every `fn` is fn(t, y, args)."""
 
-from ._base import AbstractFunctionObserver, AbstractObserver, read_observer
+from ._base import AbstractFunctionObserver, AbstractObserver, as_stages, read_observer
 from ._extremes import Maximum, Minimum
 from ._integral import Integral
 from ._passage import FirstPassage, Passage
 from ._saved import At, Noise
+from ._stage import AbstractStage, Saved, Stop, clock_order
 from ._stretch import Between, Stretch
 
 __all__ = [
     "AbstractFunctionObserver",
     "AbstractObserver",
+    "AbstractStage",
     "At",
     "Between",
     "FirstPassage",
@@ -18,6 +20,10 @@ __all__ = [
     "Minimum",
     "Noise",
     "Passage",
+    "Saved",
+    "Stop",
     "Stretch",
+    "as_stages",
+    "clock_order",
     "read_observer",
 ]

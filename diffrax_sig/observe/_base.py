@@ -1,6 +1,7 @@
 """The class that observers derive from, and the check of their functions."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -10,8 +11,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import describe, describe_shapes
+from .._numerics import like, select
 from ..equations import AbstractSDE, as_field
 from ..tracing import FieldReading, read_field
+from ._stage import AbstractStage, Flag, Saved, Stop
 from ._stretch import Function, Stretch, Time, Y, value_of
 
 
@@ -38,6 +41,79 @@ class AbstractObserver(eqx.Module):
     def result(self, memory: Any) -> PyTree[Array]:
         """What `.observed` holds for the path. By default, its last memory."""
         return memory
+
+
+class _ObserverStage(AbstractStage):
+    """Runs an observer. As a wrapper, it takes no names from a user's subclass."""
+
+    observer: AbstractObserver
+
+    @property
+    def source(self) -> AbstractObserver:
+        return self.observer
+
+    @property
+    def samples_between(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.observer.samples_between
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        x = self.observer
+        return (x.fn,) if isinstance(x, AbstractFunctionObserver) else ()
+
+    def init(self, empty: Stretch) -> tuple[Any, Flag]:
+        start = self.observer.start(empty.t0, empty.y0, empty.args)
+        return jax.tree.map(lambda x: _as_array(x, empty.t0), start), False
+
+    def apply(self, memory: Any, step: Stretch) -> tuple[Any, Y, Flag]:
+        after, name = self.observer.update(memory, step), type(self.observer).__name__
+        if describe_shapes(after) != describe_shapes(memory):
+            raise ValueError(
+                f"{name}.update must return the shape that start does, "
+                f"{describe_shapes(memory)}, but returned {describe_shapes(after)}."
+            )
+
+        def cast(new: Any, old: Array) -> Array:
+            if not np.can_cast(jnp.result_type(new), old.dtype, "same_kind"):
+                raise TypeError(
+                    f"{name}.update returned {jnp.result_type(new)} where start returned "
+                    f"{old.dtype}; have start return that type too, as in 0.0 for 0."
+                )
+            return like(new, old)
+
+        return jax.tree.map(cast, after, memory), step.y1, False
+
+    def cut(self, memory: Any, stop: Stop) -> Any:
+        part = stop.part
+        moved = stop.happened & (part.h > 0)
+        t1 = jnp.where(moved, part.t1, part.t0 + part.sde.direction)
+        # Its area is unknown, and has mean zero.
+        zeros = jax.tree.map(jnp.zeros_like, part.W)
+        part = dataclasses.replace(part, t1=t1, H=zeros, K=zeros)
+        return select(moved, self.apply(memory, part)[0], memory)
+
+    def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
+        return self.observer.result(memory)
+
+
+def _as_array(x: Any, t: Time) -> Array:
+    """A Python float takes the state's precision."""
+    weak = jax.typeof(x).weak_type and jnp.issubdtype(jnp.result_type(x), jnp.floating)
+    return jnp.asarray(x, t.dtype if weak else jnp.result_type(x))
+
+
+def as_stages(observe: PyTree) -> tuple[list[AbstractStage], Any]:
+    """A stage for each observer in a pytree, and the structure of that."""
+    is_leaf = lambda x: isinstance(x, AbstractObserver | AbstractStage)
+    leaves, structure = jax.tree.flatten(observe, is_leaf)
+    for x in leaves:
+        if not is_leaf(x):
+            raise TypeError(
+                "observe must be an observer or a pytree of them, but got "
+                f"{describe(x)}; write, say, diffrax_sig.observe.Maximum(fn)."
+            )
+    stages = [x if isinstance(x, AbstractStage) else _ObserverStage(x) for x in leaves]
+    return stages, structure
 
 
 class AbstractFunctionObserver(eqx.Module):

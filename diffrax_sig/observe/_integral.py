@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._numerics import add, combine
-from ..equations import SDE
 from ._base import AbstractFunctionObserver, AbstractObserver
 from ._stretch import Function, Stretch, Time, Y, value_of
 
@@ -62,7 +61,7 @@ class Integral(AbstractFunctionObserver, AbstractObserver):
 
         def change(function: Any, t: Time, y: Y) -> PyTree[Array]:
             """Over a step with no noise. Only a particle's solvers need the drift."""
-            if isinstance(step.sde, SDE):
+            if not step.sde.is_particle:
                 return jax.jvp(lambda t: function(t, y), (t,), (dt,))[1]
             return jax.jvp(function, (t, y), (dt, combine((dt, step.drift(t, y)))))[1]
 

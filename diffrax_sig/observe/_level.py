@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._numerics import combine, like, safe_divide, safe_sqrt, select, sign
-from ..equations import SDE
 from ..signature import flatten
 from ..tracing import depends_on
 from ._line_search import LineMinimum, Number, line_minimum
@@ -367,7 +366,7 @@ def kinds(step: Stretch, d: Callable[[Time, Y], Any]) -> tuple[bool, bool, bool,
     varies = driven and depends_on(lambda y: pushed(y, step.W), y)
     slope = lambda x: jax.jvp(lambda x: d(t, x), (x,), (y,))[1]
     # An entry of a general diffusion may still be zero, which shows only at run time.
-    smooth = not driven or (isinstance(sde, SDE) and sde.size > 1)
+    smooth = not driven or (not sde.is_particle and sde.size > 1)
     return driven, smooth, varies, varies and depends_on(slope, y)
 
 

@@ -20,6 +20,7 @@ from ..signature import flatten
 from ._base import AbstractFunctionObserver
 from ._level import Cubic, Level, heading
 from ._line_search import Number, line_minimum
+from ._stage import AbstractStage, Flag, Saved, Stop, clock_order
 from ._stretch import Between, Function, Stretch, Time, Y
 
 _NEWTON_STEPS = 4
@@ -56,7 +57,7 @@ class PassageMemory(NamedTuple):
 _KEPT = "t0", "t1", "y0", "y1", "W", "between"
 
 
-class FirstPassage(AbstractFunctionObserver):
+class FirstPassage(AbstractFunctionObserver, AbstractStage):
     """The first time that fn(t, y, args) ≤ 0, as a `Passage`, with weak order 2.
 
     With a₀ and a₁ the distances of a step's ends from the barrier in units of the noise,
@@ -82,27 +83,44 @@ class FirstPassage(AbstractFunctionObserver):
                 f"stop must be True or False, but got {describe(self.stop)}."
             )
 
+    @property
+    def stops(self) -> bool:
+        return bool(self.stop)
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        return (self.fn,)
+
     def _level(self, step: Stretch) -> Level:
         d = lambda t, y: step.value(self.fn, t, y).reshape(())
         return Level.of(step.seen_by(self.fn), d)
 
-    def start(self, empty: Stretch) -> PassageMemory:
-        """The memory at the start, which is given as a step of length zero."""
+    def init(self, empty: Stretch) -> tuple[PassageMemory, Flag]:
         clear = empty.value(self.fn, empty.t0, empty.y0).reshape(()) > 0
         last: Any = tuple(getattr(empty, name) for name in _KEPT)
-        return PassageMemory(~clear, like(clear, empty.t0), last)
+        memory = PassageMemory(~clear, like(clear, empty.t0), last)
+        return memory, self.stops and memory.passed
 
-    def update(self, memory: PassageMemory, step: Stretch) -> PassageMemory:
+    def apply(
+        self, memory: PassageMemory, step: Stretch
+    ) -> tuple[PassageMemory, Y, Flag]:
         passed, survival = self._level(step).passage()
         now = tuple(getattr(step, name) for name in _KEPT)
         last = select(memory.passed, memory.last, now)
-        return PassageMemory(memory.passed | passed, memory.survival * survival, last)
+        memory = PassageMemory(memory.passed | passed, memory.survival * survival, last)
+        return memory, step.y1, self.stops and memory.passed
 
-    def is_crowded(self, memory: PassageMemory, step: Stretch) -> Bool[Array, ""]:
+    def hold(
+        self, old: PassageMemory, new: PassageMemory, was_done: Flag, done: Flag
+    ) -> PassageMemory:
+        # The last step may hold this passage too. `cut` sets the survival.
+        return select(was_done, old, new._replace(survival=old.survival))
+
+    def limit_step(self, memory: PassageMemory, step: Stretch) -> Flag:
         """Whether noise that leads away from the barrier could meet another in the step."""
         level = self._level(step)
         if not level.driven:
-            return jnp.asarray(False)
+            return False
         t, y = level.step.ends[0]
         s, normal, _ = heading(step, level.d, t, y)
         # At the centre of a disc any direction will do.
@@ -110,11 +128,11 @@ class FirstPassage(AbstractFunctionObserver):
         move = step.diffusion(t, y)(step.as_noise(_ROOM * jnp.sqrt(step.h) * normal))
         return ~memory.passed & (level.d(t, add(y, move)) <= 0)
 
-    def located(
-        self, memory: PassageMemory, like_this: Stretch
-    ) -> tuple[Time, Stretch | None]:
+    def locate(
+        self, memory: PassageMemory, blank: Stretch
+    ) -> tuple[Passage, Stop | None]:
         """The time of the passage, and with `stop` the part of its step up to then."""
-        step = memory.step(like_this)
+        step = memory.step(blank)
         # Only a path that starts past the barrier, or has not moved, has an empty step.
         empty = step.h == 0
         t1 = jnp.where(empty, step.t0 + step.sde.direction, step.t1)
@@ -132,10 +150,19 @@ class FirstPassage(AbstractFunctionObserver):
         broken = jnp.isnan(d0) | (~empty & jnp.isnan(d1))
         time = jnp.where(memory.passed, jnp.where(broken, np.nan, t), np.inf)
         if not self.stop:
-            return time, None
+            return Passage(time, memory.survival), None
         y, W, wall = _on_barrier(level, c, t, leaps)
         y, W = select(empty, (step.y0, step.W), (y, W))
-        return time, dataclasses.replace(step, t1=t, y1=y, W=W, wall=wall)
+        part = dataclasses.replace(step, t1=t, y1=y, W=W, wall=wall)
+        return Passage(time, memory.survival), Stop(time, part, memory.passed)
+
+    def cut(self, memory: Passage, stop: Stop) -> Passage:
+        mine, end = (clock_order(t, stop.part.sde) for t in (memory.time, stop.time))
+        time = jnp.where(mine <= end, memory.time, np.inf)
+        return Passage(time, like(time == np.inf, time))
+
+    def finish(self, memory: Passage, saved: Saved) -> Passage:
+        return memory
 
 
 def _first_root(cubic: Cubic) -> Number:

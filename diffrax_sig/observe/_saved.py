@@ -1,14 +1,17 @@
-"""Observers that are read off what the loop saves, and so add nothing to a step."""
+"""Observers that are read off what the loop saves."""
 
-import equinox as eqx
+from typing import Any, ClassVar
+
 import jax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
+from .._numerics import add, select
 from ._base import AbstractFunctionObserver
-from ._stretch import Function, Y, value_of
+from ._stage import AbstractStage, Flag, Saved, Stop
+from ._stretch import Function, Stretch, Y, value_of
 
 
-class At(AbstractFunctionObserver):
+class At(AbstractFunctionObserver, AbstractStage):
     """fn(t, y, args) at fixing times, with the axes [path, time, ...].
 
     Values are never interpolated: steps land on the fixings as they do on save times. So
@@ -26,14 +29,32 @@ class At(AbstractFunctionObserver):
     def __init__(self, ts: ArrayLike, fn: Function):
         self.ts, self.fn = ts, fn
 
-    def values(self, ts: Float[Array, " times"], ys: Y, args: PyTree) -> PyTree[Array]:
-        """The result for one path, from its states at the fixings."""
-        return jax.vmap(lambda t, y: value_of(self.fn, t, y, args))(ts, ys)
+    def planned(self) -> tuple["At", Any]:
+        # The fixings go among the loop's times, where new ones do not recompile.
+        return At(0, self.fn), () if self.ts is None else self.ts
+
+    def finish(self, memory: None, saved: Saved) -> PyTree[Array]:
+        value = lambda t, y: value_of(self.fn, t, y, saved.args)
+        return jax.vmap(value)(saved.ts, saved.ys)
 
 
-class Noise(eqx.Module):
+class Noise(AbstractStage):
     """W(t) − W(t0) at the save times, with the axes [path, time, ...].
 
     It is the Brownian motion that drove the path, for a control variate, a change of
     measure or a comparison with an exact solution.
     """
+
+    saves_memory: ClassVar[bool] = True
+
+    def init(self, empty: Stretch) -> tuple[PyTree[Array], Flag]:
+        return empty.W, False
+
+    def apply(self, memory: Any, step: Stretch) -> tuple[PyTree[Array], Y, Flag]:
+        return add(memory, step.W), step.y1, False
+
+    def cut(self, memory: Any, stop: Stop) -> PyTree[Array]:
+        return select(stop.happened, add(memory, stop.part.W), memory)
+
+    def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
+        return saved.memories

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import describe
 from ..brownian import OneStep
-from ..equations import SDE, AbstractSDE, explained
+from ..equations import AbstractSDE, explained
 from ..stepping import inner_ends, off_poles
 from ..tracing import with_flat_roots
 
@@ -130,8 +130,7 @@ class Stretch:
 
     def _terms(self) -> Any:
         sde = self.sde
-        ito = not isinstance(sde, SDE) or sde.calculus == "ito"
-        solver = diffrax.Euler() if ito else diffrax.Heun()
+        solver = diffrax.Euler() if sde.calculus == "ito" else diffrax.Heun()
         return sde.terms(OneStep(self.t0, self.t1, None), solver).terms
 
     def as_noise(self, flat: Noises) -> PyTree[Array]:

@@ -9,25 +9,13 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._checks import as_count, is_traced
+from .._checks import is_traced
 from ..brownian import Stream
 from ..diagnostics import Checks, check_run, report_failures
-from ..engine import (
-    DEFAULT_MAX_STEPS,
-    AdaptiveSteps,
-    FixedSteps,
-    Watch,
-    break_times,
-    count_steps,
-    default_batch_size,
-    even_batch_size,
-    map_paths,
-    queue_length,
-    read_inputs,
-    save_times,
-)
-from ..equations import AbstractSDE, check_sde, choose_solver
+from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, read_inputs
+from ..equations import AbstractSDE, check_sde
 from ..stepping import name_of
+from ._plan import Plan, Problem, StepControl
 from ._plot import plot_ensemble
 
 _MAX_BYTES = 2**32
@@ -137,100 +125,29 @@ def simulate(
         observe: An observer from `diffrax_sig.observe`, or a pytree of them. They are
             computed inside the loop, and their results are in `.observed`.
     """
+    control = StepControl(dt, rtol, atol, controller, dtmin, dtmax, max_steps, quasi)
     check_sde(sde)
     sde, inputs, paths = read_inputs(sde, per_path, paths)
-    tolerances = rtol is not None or atol is not None
-    variable = tolerances or controller is not None
-    if not variable and dt is None:
-        raise ValueError(
-            "simulate needs dt for fixed steps, or rtol and atol for adaptive ones."
-        )
-    if tolerances and controller is not None:
-        raise ValueError(
-            "simulate got both tolerances and a controller; pass only one."
-        )
-    for name, bound in (("dtmin", dtmin), ("dtmax", dtmax)):
-        if not variable and bound is not None:
-            raise ValueError(
-                f"{name} bounds adaptive steps, but got neither rtol nor atol."
-            )
-    if variable and quasi:
-        raise ValueError(
-            "quasi=True needs fixed steps, but got adaptive ones; pass dt alone."
-        )
-    own = inputs and inputs.args
-    # A named solver keeps its steps, and so its paths for a key.
-    breaks = break_times(sde, found=variable or solver is None, per_path=own)
-    adaptive = tolerances or isinstance(
-        controller, diffrax.AbstractAdaptiveStepSizeController
-    )
-    solver = choose_solver(sde, solver, adaptive=adaptive, previsible=variable)
-    times = save_times(sde, ts)
-    watch = None if observe is None else Watch.of(observe, sde, times)
-    breaks = watch.with_jump_times(sde, breaks, own) if watch else breaks
-    _check_output(sde, paths, times.size, max_bytes)
-    stream = Stream.from_key(key)
+    control.check()
+    problem = Problem.of(sde, solver, control, ts, observe, inputs, paths)
+    problem.check_output(max_bytes)
+    plan = Plan.of(problem, control, Stream.from_key(key), batch_size, mesh, throw)
+    return _report(problem, plan, plan.run(progress))
 
-    steps = 1 if dt is None else count_steps(sde, dt)
-    if batch_size is None:
-        batch_size = (
-            queue_length(sde) if variable else default_batch_size(sde.size, steps)
-        )
-    batch_size = even_batch_size(paths, as_count("batch_size", batch_size), mesh)
-    if variable:
-        solve = AdaptiveSteps.of(
-            sde,
-            solver,
-            times,
-            stream,
-            rtol=rtol,
-            atol=atol,
-            controller=controller,
-            dt=None if dt is None else abs(dt),
-            dtmin=dtmin,
-            dtmax=dtmax,
-            breaks=breaks,
-            max_steps=max_steps,
-            stop_on_failure=throw,
-            watch=watch,
-            inputs=inputs,
-        )
-        steps = max_steps
-    else:
-        solve = FixedSteps.of(
-            sde,
-            solver,
-            steps,
-            times,
-            stream,
-            batch_size,
-            breaks=breaks,
-            quasi=quasi,
-            watch=watch,
-            inputs=inputs,
-        )
-    outcome = map_paths(
-        solve,
-        paths,
-        batch_size=batch_size,
-        work_per_path=(steps + times.size) * sde.size,
-        outputs_per_path=times.size * sde.size,
-        mesh=mesh,
-        progress=progress,
-        stop_on_failure=throw,
-    )
+
+def _report(problem: Problem, plan: Plan, outcome: Outcome) -> Simulation:
+    """Raise or warn of what went wrong, and put the results on the device."""
+    solve, paths = plan.solve, plan.paths
     found, checks = (outcome.ys, outcome.observed), None
     counts = outcome.accepted, outcome.rejected
     if isinstance(solve, FixedSteps) and outcome.probed:
-        checks, counts = (
-            check_run(solve, outcome.probed, paths),
-            solve.counts(outcome.status),
-        )
-    if throw:
+        checks = check_run(solve, outcome.probed, paths)
+        counts = solve.counts(outcome.status)
+    if plan.throw:
         found = report_failures(outcome._replace(ys=found), paths, checks)
     if checks:
         checks.warn()
-    fields = times, *found, outcome.status != 0, *counts
+    fields = problem.times, *found, outcome.status != 0, *counts
     # Tracers put together keep each other's unused tangents, which scan cannot take.
     fields = (
         jax.tree.map(jax.device_put, fields)
@@ -238,15 +155,5 @@ def simulate(
         else jax.device_put(fields)
     )
     times, ys, observed, failed, accepted, rejected = fields
-    name = name_of(solver)
+    name = name_of(problem.solver)
     return Simulation(times, ys, failed, accepted, rejected, name, checks, observed)
-
-
-def _check_output(sde: AbstractSDE, paths: int, saves: int, limit: int) -> None:
-    counters = 12  # A path's status and its two step counts.
-    size = paths * (saves * sum(y.nbytes for y in jax.tree.leaves(sde.y0)) + counters)
-    if size > as_count("max_bytes", limit, most=2**62):
-        raise ValueError(
-            f"{paths} paths at {saves} save times take {size / 2**30:.3g} GiB, over the "
-            f"limit of {limit / 2**30:.3g} GiB; save fewer, or raise max_bytes."
-        )

@@ -30,7 +30,7 @@ from ._driver import (
 from ._stops import Stops
 
 
-class Step(NamedTuple):
+class ControlledStep(NamedTuple):
     t0: Float[Array, ""]
     t1: Float[Array, ""]
     made_jump: Bool[Array, ""]
@@ -40,7 +40,7 @@ class Step(NamedTuple):
 
 class Control(NamedTuple):
     progress: Progress
-    step: Step
+    step: ControlledStep
     state: Any
 
 
@@ -74,7 +74,9 @@ class Controlled(eqx.Module):
         start = as_arrays(start, own, step)
         carry = jax.eval_shape(start, own, step)
 
-        def try_step(carry: Carry, own: Any, step: Step) -> tuple[Carry, PyTree]:
+        def try_step(
+            carry: Carry, own: Any, step: ControlledStep
+        ) -> tuple[Carry, PyTree]:
             return mine(own).attempt(
                 carry, *step[:2], self.path(step), step.made_jump, step.between
             )
@@ -98,17 +100,17 @@ class Controlled(eqx.Module):
             between=draw_between(stepper),
         )
 
-    def path(self, step: Step) -> diffrax.AbstractBrownianPath:
+    def path(self, step: ControlledStep) -> diffrax.AbstractBrownianPath:
         return oriented(
             self.direction, eqx.tree_at(lambda x: x.stream, self.tree, step.stream)
         )
 
-    def first_step(self, stream: Stream) -> Step:
+    def first_step(self, stream: Stream) -> ControlledStep:
         t0 = jnp.asarray(self.stops.times[0])
         t1 = jnp.minimum(t0 + 2 * self.resolution, self.stops.times[1])
-        return Step(t0, t1, jnp.asarray(False), stream)
+        return ControlledStep(t0, t1, jnp.asarray(False), stream)
 
-    def _order(self, stepper: Stepper, step: Step) -> tuple[Any, Any]:
+    def _order(self, stepper: Stepper, step: ControlledStep) -> tuple[Any, Any]:
         terms = forward_terms(stepper.sde, self.path(step), stepper.solver)
         return terms, stepper.solver.error_order(terms)
 
@@ -184,7 +186,9 @@ class Controlled(eqx.Module):
             ),
         )
         made_jump = jnp.where(keep, made_jump, step.made_jump)
-        following = Step(t0, self._clipped(t0, t1, progress), made_jump, step.stream)
+        following = ControlledStep(
+            t0, self._clipped(t0, t1, progress), made_jump, step.stream
+        )
         # A path that has ended repeats its last step, which the tree can answer.
         return Control(progress, select(progress.running, following, step), state), keep
 
@@ -193,7 +197,7 @@ class OnTree(AbstractDriver):
     """Runs the rules of `Controlled` on lanes."""
 
     stops: Stops
-    first_step: Step
+    first_step: ControlledStep
     start: Unrolled
     attempt: Unrolled
     first_control: Unrolled
@@ -203,10 +207,12 @@ class OnTree(AbstractDriver):
     def begin(self, stream: Stream, carry: Any, own: Any) -> Control:
         return self.first_control(stream, jax.lax.stop_gradient(own))
 
-    def safe_step(self, stream: Stream) -> Step:
+    def safe_step(self, stream: Stream) -> ControlledStep:
         return self.first_step._replace(stream=stream)
 
-    def iterate(self, lanes: Lanes, scratch: None) -> tuple[Lanes, None, Array, Step]:
+    def iterate(
+        self, lanes: Lanes, scratch: None
+    ) -> tuple[Lanes, None, Array, ControlledStep]:
         carry, own, before = lanes
         between = self.between(before.step.stream, before.progress)
         step = before.step._replace(between=between)

@@ -44,7 +44,7 @@ Noise = Float[Array, "fields noises"]
 _SEGMENT_SHIFT = 10  # Below it, a key is offset by the high bits of a node's number.
 
 
-class Node(NamedTuple):
+class DyadicInterval(NamedTuple):
     """The part of its segment from `place` on, of 2^−`level` of its length.
 
     A place counts the shortest nodes. `is_new` says that the noise is still to be had:
@@ -60,11 +60,11 @@ class Node(NamedTuple):
 class Control(NamedTuple):
     progress: Progress
     stream: Stream
-    node: Node
+    node: DyadicInterval
     memory: Memory
 
 
-class Step(NamedTuple):
+class HalvingStep(NamedTuple):
     """`saved` says that it ends on a save time, and `between` is for the observers."""
 
     t0: Float[Array, ""]
@@ -117,10 +117,12 @@ class Halving(eqx.Module):
         noise = jnp.zeros(shape, sde.time_dtype)
         control = self.first(Stream(jnp.uint32(0), jnp.uint32(0)), noise)
         t0, h = jnp.asarray(self.stops.times[0]), jnp.asarray(self.sizes.shortest)
-        step = Step(t0, t0 + h, h, noise, jnp.asarray(False), blank_between(stepper))
+        step = HalvingStep(
+            t0, t0 + h, h, noise, jnp.asarray(False), blank_between(stepper)
+        )
         mine = lambda own: stepper if own is None else eqx.combine(own, stepper)
 
-        def start(own: Any, step: Step) -> Carry:
+        def start(own: Any, step: HalvingStep) -> Carry:
             return mine(own).start(*step[:2], self.path(stepper, step), step.between)
 
         start = unroll(start, own, step, budget=0)  # pyright: ignore
@@ -137,10 +139,10 @@ class Halving(eqx.Module):
 
     def first(self, stream: Stream, noise: Noise) -> Control:
         place = jnp.zeros((), np.int32 if self.depth <= 30 else np.int64)
-        root = Node(place, jnp.int32(0), jnp.asarray(True), noise)
+        root = DyadicInterval(place, jnp.int32(0), jnp.asarray(True), noise)
         return Control(Progress.first(), stream, root, self.sizes.start())
 
-    def _width(self, node: Node) -> Array:
+    def _width(self, node: DyadicInterval) -> Array:
         """In places."""
         return jnp.ones_like(node.place) << like(self.depth - node.level, node.place)
 
@@ -163,7 +165,7 @@ class Halving(eqx.Module):
 
     def prepare(
         self, control: Control, popped: Noise, normals: list[Array]
-    ) -> tuple[Control, Noise, Step, Array]:
+    ) -> tuple[Control, Noise, HalvingStep, Array]:
         """Halve the node if need be. Also its later half, a step, and if to try it."""
         node, stops, segment = control.node, self.stops, control.progress.segment
         start, end = (stops.at(stops.times, segment, k) for k in (0, 1))
@@ -182,17 +184,17 @@ class Halving(eqx.Module):
             is_root, _fields(scaled(z, h)), jnp.where(halved, early, noise)
         )
         level, h = node.level + like(halved, node.level), jnp.where(halved, h / 2, h)
-        node = Node(node.place, level, jnp.asarray(False), noise)
+        node = DyadicInterval(node.place, level, jnp.asarray(False), noise)
         last = node.place + self._width(node)
         lands = last == 2**self.depth
         t1 = jnp.where(lands, end, start + unit * like(last, unit))
         saved = lands & stops.at(stops.saved, segment, 1)
         control = control._replace(node=node)
-        step = Step(start + unit * like(node.place, unit), t1, h, noise, saved)
+        step = HalvingStep(start + unit * like(node.place, unit), t1, h, noise, saved)
         ready = self.sizes.suits(control.memory, h) | (level == self.depth)
         return control, late, step, ready & control.progress.running
 
-    def path(self, stepper: Stepper, step: Step) -> OneStep:
+    def path(self, stepper: Stepper, step: HalvingStep) -> OneStep:
         shape, pieces = stepper.sde.noise_shape, []
         for leaf in leaves_of(shape):
             part = step.noise[:, leaf.offset : leaf.offset + leaf.struct.size]
@@ -203,7 +205,7 @@ class Halving(eqx.Module):
         )
 
     def attempt(
-        self, stepper: Stepper, carry: Carry, step: Step
+        self, stepper: Stepper, carry: Carry, step: HalvingStep
     ) -> tuple[Carry, Verdict]:
         stepper = dataclasses.replace(
             stepper, solver=for_step(stepper.solver, saved=step.saved)
@@ -218,7 +220,7 @@ class Halving(eqx.Module):
                 "wrap it in diffrax.HalfSolver."
             )
         rests = eqx.tree_equal(after.y, stepper.sde.y0) & (step.h > self.at_rest)
-        too_long = rests | stepper.is_crowded(carry, step.t0, step.t1, path)
+        too_long = rests | stepper.limit_step(carry, step.t0, step.t1, path)
         gaps = foreseen_errors(stepper, carry.y, step.h, path, self.previsible)
         squares = (self._square(x, carry.y, carry.y) for x in gaps)
         foreseen = sum(squares, 2 * like(too_long, step.h))
@@ -269,7 +271,7 @@ class Halving(eqx.Module):
             like(level, node.level),
             jnp.asarray(True),
         )
-        node = Node._make((*select(kept, following, node[:3]), node.noise))
+        node = DyadicInterval._make((*select(kept, following, node[:3]), node.noise))
         # The estimate of a rejected step tells of noise that is still to come.
         learns = kept if self.previsible else sound
         square = jnp.where(learns, verdict.square, control.memory.square)
@@ -291,7 +293,7 @@ class Stack(AbstractDriver):
     attempt: Unrolled
     prepare: Unrolled
     decide: Unrolled
-    first_step: Step
+    first_step: HalvingStep
     between: Callable[..., Any] = eqx.field(static=True)
 
     @property
@@ -301,7 +303,7 @@ class Stack(AbstractDriver):
     def begin(self, stream: Stream, carry: Any, own: Any) -> Control:
         return self.decide.pack(self.rules.first(stream, self.first_step.noise))
 
-    def safe_step(self, stream: Stream) -> Step:
+    def safe_step(self, stream: Stream) -> HalvingStep:
         return self.prepare.pack(self.first_step._replace(between=None))._replace(
             between=self.first_step.between
         )
@@ -312,7 +314,9 @@ class Stack(AbstractDriver):
             self.first_step.noise.dtype,
         )
 
-    def iterate(self, lanes: Lanes, scratch: Array) -> tuple[Lanes, Array, Array, Step]:
+    def iterate(
+        self, lanes: Lanes, scratch: Array
+    ) -> tuple[Lanes, Array, Array, HalvingStep]:
         carry, own, control = lanes
         level, (fields, noises) = control.node.level, self.first_step.noise.shape
         rows = (self.rules.depth + 1) * jnp.arange(len(level), dtype=level.dtype)

@@ -28,8 +28,8 @@ from .._inputs import Inputs
 from .._march import finish_paths
 from .._outcome import Outcome, Status, has_nan
 from .._paths import finest_step, tree_for
+from .._stages import Stages
 from .._stepper import Stepper, without_span
-from .._watch import Watch
 from ._controlled import Controlled
 from ._driver import Progress, by_lane
 from ._halving import Halving
@@ -94,7 +94,7 @@ class AdaptiveSteps(eqx.Module):
         stop_on_failure: bool = False,
         levy_area: type[Increment] | None = None,
         on_tree: bool = False,
-        watch: Watch | None = None,
+        stages: Stages | None = None,
         inputs: Inputs | None = None,
     ) -> "AdaptiveSteps":
         """`levy_area` and `on_tree` put the solves of different solvers on one path."""
@@ -102,7 +102,7 @@ class AdaptiveSteps(eqx.Module):
         def number(x: Any) -> Any:
             return (jnp if is_traced(x) else np).asarray(x, sde.time_dtype)
 
-        ts = ts if watch is None else watch.times
+        ts = ts if stages is None else stages.times
         traits, span = traits_of(solver), abs(sde.t1 - sde.t0)
         levy_area, previsible = (
             levy_area or traits.levy_area,
@@ -116,7 +116,7 @@ class AdaptiveSteps(eqx.Module):
         if dtmin is not None:
             shortest = as_positive("dtmin", as_float("dtmin", dtmin))
         # A span that paths are meant to stop within says little of their time scale.
-        is_open = watch is not None and watch.stops
+        is_open = stages is not None and stages.stops
         share = _LONGEST_IF_FORCED if sde.depends_on_time or is_open else _LONGEST
         longest = number(_longest(span, share, dtmin, dtmax, controller, int(most)))
         if controller is None:
@@ -188,7 +188,7 @@ class AdaptiveSteps(eqx.Module):
                 previsible and sde.jumps_in_time,
             )
         rows = ts.size if is_traced(ts) else int(np.sum(ts != ts.dtype.type(sde.t1)))
-        stepper = Stepper(without_span(sde), solver, watch)
+        stepper = Stepper(without_span(sde), solver, stages)
         return AdaptiveSteps(stepper, rules, stream, inputs, rows, stop_on_failure)
 
     def __call__(self, indices: Int[Array, " paths"]) -> Outcome:

@@ -1,0 +1,109 @@
+"""What a loop runs after each step of a solver."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numerics import select
+from ..equations import AbstractSDE
+from ._stretch import Function, Stretch, Time, Y
+
+Flag = Bool[Array, ""] | bool
+
+
+class Stop(NamedTuple):
+    """Where a path ended before t1, if it did.
+
+    Attributes:
+        time: Infinity if it did not.
+        part: Its last step, up to that time.
+        happened: Whether it did.
+    """
+
+    time: Time
+    part: Stretch
+    happened: Flag
+
+
+class Saved(NamedTuple):
+    """What a loop kept of one path at a stage's fixings, or else at the save times.
+
+    `memories` are the stage's own, if it `saves_memory`.
+    """
+
+    ts: Float[Array, " times"]
+    ys: Y
+    memories: PyTree[Array]
+    args: PyTree
+
+
+class AbstractStage(eqx.Module):
+    """Sees both ends of each step of one path, and may change the end or stop the path.
+
+    A loop calls `init`, then `apply` for each step that it keeps. After the loop come
+    `locate`, `cut` if some stage `stops`, and `finish`.
+
+    Attributes:
+        samples_between: `apply` reads `Stretch.between`.
+        changes_state: `apply` may return another y1, so a solver cannot reuse its fields.
+        saves_memory: The memory, of floats, is kept at each save time as the state is.
+    """
+
+    samples_between: ClassVar[bool] = False
+    changes_state: ClassVar[bool] = False
+    saves_memory: ClassVar[bool] = False
+
+    @property
+    def source(self) -> Any:
+        """The object that the user gave."""
+        return self
+
+    @property
+    def stops(self) -> bool:
+        """Whether it can end a path."""
+        return False
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        """Those that it reads all along a path, on whose jumps in t steps must land."""
+        return ()
+
+    def planned(self) -> tuple["AbstractStage", Any]:
+        """The stage for a compiled loop, and its fixings: times to land on, or None."""
+        return self, None
+
+    def init(self, empty: Stretch) -> tuple[Any, Flag]:
+        """The first memory, and whether the path is done, from a step of length zero."""
+        return None, False
+
+    def apply(self, memory: Any, step: Stretch) -> tuple[Any, Y, Flag]:
+        """The next memory, the state at the step's end, and whether the path is done."""
+        return memory, step.y1, False
+
+    def limit_step(self, memory: Any, step: Stretch) -> Flag:
+        """Whether an adaptive step is too long. It must not read y1 or the noise."""
+        return False
+
+    def hold(self, old: Any, new: Any, was_done: Flag, done: Flag) -> Any:
+        """The memory to go on with. The step in which a path stops is left to `cut`."""
+        return select(done, old, new)
+
+    def locate(self, memory: Any, blank: Stretch) -> tuple[Any, Stop | None]:
+        """Do the work that was put off in the loop. A stage that `stops` says where."""
+        return memory, None
+
+    def cut(self, memory: Any, stop: Stop) -> Any:
+        """The memory with the last part of a path that may have stopped."""
+        return memory
+
+    @abc.abstractmethod
+    def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
+        """The result for the path."""
+
+
+def clock_order(time: Time, sde: AbstractSDE) -> Time:
+    """Sorts times of events along the solve, with NaN first and infinity last."""
+    never = select(time > 0, time, -float("inf"))
+    return select(abs(time) < float("inf"), sde.direction * time, never)

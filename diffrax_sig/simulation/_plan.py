@@ -1,0 +1,169 @@
+"""From the arguments of `simulate` to a function of a batch of paths."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._checks import as_count
+from ..brownian import Stream
+from ..engine import (
+    AdaptiveSteps,
+    FixedSteps,
+    Inputs,
+    Outcome,
+    Stages,
+    break_times,
+    count_steps,
+    default_batch_size,
+    even_batch_size,
+    map_paths,
+    queue_length,
+    save_times,
+)
+from ..equations import AbstractSDE, choose_solver
+
+
+class StepControl(NamedTuple):
+    """The arguments of `simulate` that choose the steps."""
+
+    dt: float | None
+    rtol: ArrayLike | None
+    atol: ArrayLike | None
+    controller: diffrax.AbstractStepSizeController | None
+    dtmin: float | None
+    dtmax: float | None
+    max_steps: int
+    quasi: bool
+
+    @property
+    def has_tolerances(self) -> bool:
+        return self.rtol is not None or self.atol is not None
+
+    @property
+    def is_fixed(self) -> bool:
+        return not self.has_tolerances and self.controller is None
+
+    @property
+    def reads_errors(self) -> bool:
+        kind = diffrax.AbstractAdaptiveStepSizeController
+        return self.has_tolerances or isinstance(self.controller, kind)
+
+    def check(self) -> None:
+        if self.is_fixed and self.dt is None:
+            raise ValueError(
+                "simulate needs dt for fixed steps, or rtol and atol for adaptive ones."
+            )
+        if self.has_tolerances and self.controller is not None:
+            raise ValueError(
+                "simulate got both tolerances and a controller; pass only one."
+            )
+        for name, bound in (("dtmin", self.dtmin), ("dtmax", self.dtmax)):
+            if self.is_fixed and bound is not None:
+                raise ValueError(
+                    f"{name} bounds adaptive steps, but got neither rtol nor atol."
+                )
+        if self.quasi and not self.is_fixed:
+            raise ValueError(
+                "quasi=True needs fixed steps, but got adaptive ones; pass dt alone."
+            )
+
+
+class Problem(NamedTuple):
+    """What is to be computed, checked and with its defaults filled in."""
+
+    sde: AbstractSDE
+    solver: diffrax.AbstractSolver
+    times: Float[Array, " saves"]
+    breaks: Float[np.ndarray, " breaks"]
+    stages: Stages | None
+    inputs: Inputs | None
+    paths: int
+
+    @staticmethod
+    def of(
+        sde: AbstractSDE,
+        solver: diffrax.AbstractSolver | None,
+        control: StepControl,
+        ts: ArrayLike | None,
+        observe: PyTree,
+        inputs: Inputs | None,
+        paths: int,
+    ) -> "Problem":
+        own, varies = inputs and inputs.args, not control.is_fixed
+        # A named solver keeps its steps, and so its paths for a key.
+        breaks = break_times(sde, found=varies or solver is None, per_path=own)
+        adaptive = control.reads_errors
+        solver = choose_solver(sde, solver, adaptive=adaptive, previsible=varies)
+        times = save_times(sde, ts)
+        stages = None if observe is None else Stages.of(observe, sde, times)
+        breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
+        return Problem(sde, solver, times, breaks, stages, inputs, paths)
+
+    def check_output(self, limit: int) -> None:
+        saves, counters = self.times.size, 12  # A path's status and two step counts.
+        state = sum(y.nbytes for y in jax.tree.leaves(self.sde.y0))
+        size = self.paths * (saves * state + counters)
+        if size > as_count("max_bytes", limit, most=2**62):
+            raise ValueError(
+                f"{self.paths} paths at {saves} save times take {size / 2**30:.3g} GiB, "
+                f"over the limit of {limit / 2**30:.3g} GiB; save fewer, or raise "
+                "max_bytes."
+            )
+
+
+class Plan(NamedTuple):
+    """How it is computed. `work` and `outputs` count the numbers of one path."""
+
+    solve: FixedSteps | AdaptiveSteps
+    paths: int
+    batch_size: int
+    work: int
+    outputs: int
+    mesh: Mesh | None
+    throw: bool
+
+    @staticmethod
+    def of(
+        problem: Problem,
+        control: StepControl,
+        stream: Stream,
+        batch_size: int | None,
+        mesh: Mesh | None,
+        throw: bool,
+    ) -> "Plan":
+        sde, solver, times, breaks, stages, inputs, paths = problem
+        fixed, size = control.is_fixed, sde.size
+        steps = 1 if control.dt is None else count_steps(sde, control.dt)
+        if batch_size is None:
+            batch_size = default_batch_size(size, steps) if fixed else queue_length(sde)
+        batch_size = even_batch_size(paths, as_count("batch_size", batch_size), mesh)
+        options: Any = {"breaks": breaks, "stages": stages, "inputs": inputs}
+        if fixed:
+            options["quasi"] = control.quasi
+            solve = FixedSteps.of(
+                sde, solver, steps, times, stream, batch_size, **options
+            )
+        else:
+            options |= control._asdict() | {"stop_on_failure": throw}
+            options["dt"] = None if control.dt is None else abs(control.dt)
+            del options["quasi"]
+            solve = AdaptiveSteps.of(sde, solver, times, stream, **options)
+            steps = control.max_steps
+        work, outputs = (steps + times.size) * size, times.size * size
+        return Plan(solve, paths, batch_size, work, outputs, mesh, throw)
+
+    def run(self, progress: bool) -> Outcome:
+        return map_paths(
+            self.solve,
+            self.paths,
+            batch_size=self.batch_size,
+            work_per_path=self.work,
+            outputs_per_path=self.outputs,
+            mesh=self.mesh,
+            progress=progress,
+            stop_on_failure=self.throw,
+        )
