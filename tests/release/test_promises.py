@@ -1,9 +1,8 @@
-"""Programs, keys and pickles from release 5fdcf71 keep working."""
+"""Programs, keys and pickles from every release keep working."""
 
 import dataclasses
 import json
 import pickle
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,14 +12,45 @@ import diffrax_sig as dsig
 
 from . import record
 
-HERE = Path(__file__).parent
-PROMISES = json.loads((HERE / "promises.json").read_text())
-QUICK = "grid", "tree", "ShiftedRalston", "StrangLogODE"
+PROMISES = {
+    release: json.loads((record.HERE / release / "promises.json").read_text())
+    for release in record.PATHS
+}
+QUICK = (
+    "grid",
+    "tree",
+    "ShiftedRalston",
+    "StrangLogODE",
+    "Sobol",
+    "per_path",
+    "breaks",
+    "expectation",
+)
+PICKLES = {
+    ("5fdcf71", "chains"): (dsig.mcmc.Result, "x[0]    -0.2001     0.8449"),
+    ("5fdcf71", "ensemble"): (dsig.Simulation, "ys=f32[4,2]"),
+    ("5fdcf71", "estimate"): (
+        dsig.MultilevelEstimate,
+        "0.3738853 ± 0.0086, bias 0.0092",
+    ),
+    ("5fdcf71", "study"): (dsig.Convergence, "strong order 2.56, weak order 2.54"),
+    ("bb3ff89", "adaptive"): (dsig.Simulation, "rejected_steps=i32[8]"),
+    ("bb3ff89", "adjusted_chains"): (dsig.mcmc.Result, "Metropolis test passed 99%"),
+    ("bb3ff89", "chains"): (dsig.mcmc.Result, "x[0]    0.02429       0.93"),
+    ("bb3ff89", "expectation"): (dsig.Expectation, "solver='HighOrderStrang'"),
+    ("bb3ff89", "multilevel"): (
+        dsig.MultilevelEstimate,
+        "10.97142 ± 0.029, bias 7e-06",
+    ),
+    ("bb3ff89", "observed"): (dsig.Simulation, "Passage(time=f32[8], survival=f32[8])"),
+    ("bb3ff89", "quasi"): (dsig.Simulation, "ys=f32[8,1]"),
+}
 
 
-def test_every_call_that_was_accepted_still_is():
+@pytest.mark.parametrize("release", PROMISES)
+def test_every_call_that_was_accepted_still_is(release):
     public = dict(record.public())
-    for name, promised in PROMISES["parameters"].items():
+    for name, promised in PROMISES[release]["parameters"].items():
         old, new = (
             {x.split()[0]: x.split()[1:] for x in parameters}
             for parameters in (promised, record.parameters(public[name]))
@@ -37,11 +67,12 @@ def test_every_call_that_was_accepted_still_is():
         assert set(old) <= set(new), name
 
 
-def test_every_attribute_is_still_there():
+@pytest.mark.parametrize("release", PROMISES)
+def test_every_attribute_is_still_there(release):
     public = dict(record.public())
     lost = {
         name: missing
-        for name, promised in PROMISES["members"].items()
+        for name, promised in PROMISES[release]["members"].items()
         if (missing := set(promised) - set(record.members(public[name])))
     }
     assert not lost
@@ -49,32 +80,34 @@ def test_every_attribute_is_still_there():
 
 @pytest.mark.float64
 @pytest.mark.parametrize(
-    "name",
+    ("release", "name"),
     [
-        pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK))
-        for x in record.PATHS
+        pytest.param(release, x, marks=[pytest.mark.slow] * (x not in QUICK))
+        for release, promises in PROMISES.items()
+        for x in promises["paths"]
     ],
 )
-def test_a_key_keeps_its_paths(name):
+def test_a_key_keeps_its_paths(release, name):
     # The normals are made in float32, whose last bit depends on the processor.
     np.testing.assert_allclose(
-        record.last_numbers(name), PROMISES["paths"][name], rtol=0, atol=2e-6
+        record.last_numbers(release, name),
+        PROMISES[release]["paths"][name],
+        rtol=0,
+        atol=2e-6,
     )
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "shown"),
-    [
-        ("chains", dsig.mcmc.Result, "x[0]    -0.2001     0.8449"),
-        ("ensemble", dsig.Simulation, "ys=f32[4,2]"),
-        ("estimate", dsig.MultilevelEstimate, "0.3738853 ± 0.0086, bias 0.0092"),
-        ("study", dsig.Convergence, "strong order 2.56, weak order 2.54"),
-    ],
+    ("release", "name"),
+    [(release, x) for release in PROMISES for x in PROMISES[release]["pickles"]],
 )
-def test_a_pickle_opens_whole(name, kind, shown):
-    stored = pickle.loads((HERE / f"{name}.pickle").read_bytes())
+def test_a_pickle_opens_whole(release, name):
+    (kind, shown), stored = PICKLES[release, name], record.unpickled(release, name)
+    promised = PROMISES[release]["pickles"][name]
     for result in (stored, pickle.loads(pickle.dumps(stored))):
         assert type(result) is kind and shown in repr(result)
         for field in dataclasses.fields(result):
             assert hasattr(result, field.name)
+        found = record.contents(result)
+        assert {path: found.get(path) for path in promised} == promised
         assert repr(jax.tree.map(lambda x: x, result)) == repr(result)
