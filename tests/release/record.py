@@ -148,6 +148,8 @@ LOWEST = lambda: {
     "payoff": lambda y, low: y[0] - low,
     "observe": dsig.observe.Minimum(lambda t, y, args: y[0]),
 }
+# The drift reads the time, so the default dtmax would set every step.
+ADAPTIVE = {"atol": 0.003, "dtmax": 0.5}
 RULE = lambda t, y, args: jnp.where(y[0] > 0.4, 0.25, 0.125)
 # Each release has the calls that no earlier one holds.
 PATHS = {}
@@ -196,7 +198,9 @@ PATHS["bb3ff89"] = {
     "observers": lambda: _observed(dsig.ShiftedRalston(), ADDITIVE),
     "observers that stop": lambda: _observed(dsig.SRIW1(), DIAGONAL, stop=True),
     "observers backwards": lambda: _observed(dsig.ShiftedEuler(), ADDITIVE, (1, 0)),
-    "adaptive observers": lambda: _observed(dsig.ShiftedRalston(), ADDITIVE, atol=0.01),
+    "adaptive observers": lambda: _observed(
+        dsig.ShiftedRalston(), ADDITIVE, **ADAPTIVE
+    ),
     "Sobol": lambda: _run(dsig.ShiftedRalston(), _sde(ADDITIVE), quasi=True, paths=64),
     "Sobol with area": lambda: _run(
         dsig.StrangLogODE(), _sde(GENERAL), quasi=True, paths=64
@@ -220,9 +224,12 @@ PATHS["bb3ff89"] = {
         dsig.ShiftedRalston(), _sde(ADDITIVE), dt=1 / 300, paths=3
     ),
     "batches": lambda: _run(dsig.ShiftedEuler(), _sde(ADDITIVE), batch_size=16),
-    "adaptive": lambda: _run(dsig.SPaRK(), _sde(GENERAL), atol=0.05, ts=[0.3, 1]),
+    "adaptive": lambda: _run(dsig.SPaRK(), _sde(GENERAL), **ADAPTIVE, ts=[0.3, 1]),
     "adaptive backwards": lambda: _run(
-        dsig.ShiftedRalston(), _sde(ADDITIVE, (1, 0)), atol=0.01
+        dsig.ShiftedRalston(), _sde(ADDITIVE, (1, 0)), **ADAPTIVE
+    ),
+    "adaptive at dtmax": lambda: _run(
+        dsig.SPaRK(), _sde(GENERAL), atol=0.05, ts=[0.3, 1]
     ),
     "previsible": lambda: _run(
         dsig.Platen(),
