@@ -9,7 +9,7 @@ from .diagnostics import Checks
 from .equations import SDE, LangevinSDE, ThermostatSDE
 from .estimation import Expectation, MultilevelEstimate, expectation, mlmc
 from .signature import SpaceSpaceLevyArea, SwingLevyArea
-from .simulation import Simulation, simulate
+from .simulation import Simulation, SimulationState, simulate
 from .solvers import (
     SORT,
     SRIW1,
@@ -61,6 +61,7 @@ __all__ = [
     "ShiftedEuler",
     "ShiftedRalston",
     "Simulation",
+    "SimulationState",
     "SolverConvergence",
     "SpaceSpaceLevyArea",
     "SplitEuler",

@@ -21,6 +21,27 @@ def replaced(module: T, **fields: Any) -> T:
     return module
 
 
+def to_arrays(tree: PyTree) -> list[Array]:
+    """The leaves, with each random key as its words, so that NumPy can hold them."""
+    leaves = map(jnp.asarray, jax.tree.leaves(tree))
+    return [jax.random.key_data(x) if _is_key(x) else x for x in leaves]
+
+
+def from_arrays(template: PyTree, arrays: Sequence[Array]) -> Any:
+    """The inverse of `to_arrays`, or None if the arrays do not suit the template."""
+    types = lambda xs: [(x.shape, x.dtype) for x in xs]
+    if types(to_arrays(template)) != types(arrays):
+        return None
+    leaves, structure = jax.tree.flatten(template)
+    wrap = lambda x, old: jax.random.wrap_key_data(x, impl=jax.random.key_impl(old))
+    pairs = zip(arrays, leaves, strict=True)
+    return structure.unflatten(wrap(x, old) if _is_key(old) else x for x, old in pairs)
+
+
+def _is_key(x: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+
+
 def like(x: ArrayLike, template: ArrayLike) -> Array:
     """`x` in the dtype of `template`, as strict dtype promotion requires."""
     return jnp.asarray(x, jnp.result_type(template))

@@ -1,4 +1,4 @@
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class RandomizedMidpoint(AbstractLangevinSolver):
     """
 
     stream: Stream
+    init_recomputes_state: ClassVar[bool] = False
 
     def __init__(self, key: PRNGKeyArray | int = 0):
         # A child, so that the key of the Brownian path may be used here too.

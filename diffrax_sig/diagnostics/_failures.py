@@ -21,6 +21,7 @@ _CAUSES = {
     Status.SOLVER_FAILED: "failed inside the solver: shorten the steps",
     Status.OBSERVED_NAN: "gave an observer NaN: its function is not defined where the "
     "path went, which for a barrier may be one step past it",
+    Status.FAILED_EARLIER: "had failed in the run that start is from",
 }
 _ADVICE = "Pass throw=False to keep the other paths, and read .failed."
 

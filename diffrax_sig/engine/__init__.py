@@ -9,6 +9,7 @@ from ._march import Tape, finish_paths, march
 from ._outcome import Outcome, Status, has_nan, status_of
 from ._paths import finest_step, grid_for, oriented, richest_levy_area, tree_for
 from ._probed import PROBED_PATHS, PROBED_STATES, Probed, flat_state
+from ._resume import Earlier
 from ._schedule import (
     Schedule,
     break_times,
@@ -29,6 +30,7 @@ __all__ = [
     "Carry",
     "CellFeed",
     "Count",
+    "Earlier",
     "FixedSteps",
     "Inputs",
     "Outcome",

@@ -130,14 +130,15 @@ class FixedSteps(eqx.Module):
             saved = jax.tree.map(lambda y: y[:, None], carry.saved)
         else:
             saved = jax.tree.map(lambda ys: ys[:, schedule.saves], kept[0])
-        ys, observed = finish_paths(stepper, own, carry, saved)
+        ys, observed, end = finish_paths(stepper, own, carry, saved, schedule.ends[-1])
+        end = end._replace(y=None) if self.only_end else end
         status = status_of(
             (~jax.vmap(all_finite)(ys), Status.NOT_FINITE),
             (~carry.ok, Status.SOLVER_FAILED),
             (jax.vmap(has_nan, axis_size=len(indices))(observed), Status.OBSERVED_NAN),
         )
         probed = Probed.of(indices, probed, carry.y)
-        return Outcome(ys, status, None, None, probed, observed)
+        return Outcome(ys, status, None, None, probed, observed, end)
 
     def counts(self, status: Int[Array, " paths"]) -> tuple[Array, Array]:
         """The accepted and the rejected steps, which need no place in the loop."""

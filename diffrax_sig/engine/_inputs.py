@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from .._checks import as_count, describe, is_traced, require
+from .._numerics import replaced
 from ..equations import AbstractSDE, is_numbers
+from ._resume import Earlier
 from ._stepper import Stepper
 
 Path = tuple[Any, ...]
@@ -21,6 +23,7 @@ class Inputs(eqx.Module):
 
     y0: PyTree[Array | None]
     args: PyTree[Array | None]
+    earlier: Earlier | None = None
 
     @property
     def has_args(self) -> bool:
@@ -28,18 +31,24 @@ class Inputs(eqx.Module):
 
     def own(self, stepper: Stepper, indices: Int[Array, " paths"]) -> Stepper:
         """The leaves of the stepper that differ between these paths, for `march`."""
-        mine = jax.tree.map(lambda x: jnp.asarray(x)[indices], (self.y0, self.args))
+        mine = lambda tree: jax.tree.map(lambda x: jnp.asarray(x)[indices], tree)
         blank = jax.tree.map(lambda _: None, stepper)
-        where = lambda x: (x.sde.y0, x.sde.args)[: 1 + self.has_args]
-        return eqx.tree_at(
-            where, blank, mine[: 1 + self.has_args], is_leaf=lambda x: x is None
-        )
+        args = mine(self.args) if self.has_args else blank.sde.args
+        sde = replaced(blank.sde, y0=mine(self.y0), args=args)
+        return replaced(blank, sde=sde, earlier=stepper.earlier and mine(self.earlier))
+
+    def with_room(self, stepper: Stepper) -> Stepper:
+        """The shared stepper, with None in the place of each leaf of `earlier`."""
+        return replaced(stepper, earlier=jax.tree.map(lambda _: None, self.earlier))
 
 
 def read_inputs(
-    sde: AbstractSDE, per_path: Any, paths: Any
+    sde: AbstractSDE, per_path: Any, paths: Any, source: str = "paths"
 ) -> tuple[AbstractSDE, Inputs | None, int]:
-    """The equation that the paths share, what they do not, and how many they are."""
+    """The equation that the paths share, what they do not, and how many they are.
+
+    `source` is the argument that `paths` is from.
+    """
     if per_path is None:
         per_path = {}
     if not isinstance(per_path, Mapping) or set(per_path) - {"y0", "args"}:
@@ -49,7 +58,7 @@ def read_inputs(
             f"{got or describe(per_path)}."
         )
     given = {name: _leaves(per_path.get(name)) for name in ("y0", "args")}
-    lengths = {} if paths is None else {"paths": as_count("paths", paths)}
+    lengths = {} if paths is None else {source: as_count("paths", paths)}
     for name, leaves in given.items():
         own = _leaves(getattr(sde, name), lists=False)
         for path, x in leaves.items():

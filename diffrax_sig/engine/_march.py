@@ -121,11 +121,12 @@ def march(
 
 
 def finish_paths(
-    stepper: Stepper, own: Any, carry: Carry, saved: Any
-) -> tuple[PyTree[Array], PyTree[Array]]:
+    stepper: Stepper, own: Any, carry: Carry, saved: Any, t1: Time | None = None
+) -> tuple[PyTree[Array], PyTree[Array], Any]:
     """`Stepper.finish` for a batch, whose paths lie along the first axes."""
     mine = lambda own: stepper if own is None else eqx.combine(own, stepper)
-    return jax.vmap(lambda own, *rest: mine(own).finish(*rest))(own, carry, saved)
+    finish = lambda own, carry, saved: mine(own).finish(carry, saved, t1)
+    return jax.vmap(finish)(own, carry, saved)
 
 
 def _scan(iterate: Callable[..., Any], loop: Any, steps: int, bytes_a_step: int) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ._probed import Probed
+from ._resume import End
 
 
 class Status(enum.IntEnum):
@@ -19,6 +20,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 3
     SOLVER_FAILED = 4
     OBSERVED_NAN = 5
+    FAILED_EARLIER = 6
 
 
 class Outcome(NamedTuple):
@@ -33,6 +35,7 @@ class Outcome(NamedTuple):
     rejected: Any
     probed: Probed | None = None
     observed: PyTree[Array] = None
+    end: End | None = None
 
 
 def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:

@@ -138,7 +138,7 @@ def check_steps(sde: AbstractSDE, steps: float) -> None:
         raise ValueError(
             f"At most {most} steps fit between t0={sde.t0} and t1={sde.t1} in "
             f"{sde.time_dtype}, but {steps:.3g} were asked for; take longer steps or "
-            "solve shorter intervals in turn, each with a new key."
+            "solve shorter intervals in turn, each with start= the last one's .state."
         )
 
 

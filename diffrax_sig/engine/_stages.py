@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks import is_traced
-from .._numerics import select
+from .._numerics import select, to_arrays
 from ..equations import AbstractSDE
 from ..observe import (
     AbstractStage,
@@ -31,6 +31,7 @@ from ._schedule import for_any_path, ordered_ends, save_times, warn_of_hidden_ju
 Y = PyTree[Array]
 Time = Float[Array, ""]
 Done = Bool[Array, ""] | None
+_STOPPING = "a stopping "
 
 
 class Memories(NamedTuple):
@@ -56,6 +57,7 @@ class Stages(eqx.Module):
         poles: One divides by something that time may take to zero.
         jumps_in_state: One jumps in y, which its derivatives miss.
         version: Changes with what the observed functions compute.
+        value_bytes: The size of what the function of each stage returns.
     """
 
     members: tuple[AbstractStage, ...]
@@ -67,12 +69,14 @@ class Stages(eqx.Module):
     poles: bool = eqx.field(static=True)
     jumps_in_state: bool = eqx.field(static=True)
     version: int = eqx.field(static=True)
+    value_bytes: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def of(observe: PyTree, sde: AbstractSDE, ts: Float[Array, " saves"]) -> "Stages":
         """`ts` is from `save_times`."""
         given, structure = as_stages(observe)
-        readings = [x for x in (read_observer(x.source, sde) for x in given) if x]
+        read = [read_observer(x.source, sde) for x in given]
+        readings = [reading for reading, _ in read if reading]
         planned = [x.planned() for x in given]
         wanted = [_checked_fixings(*pair, sde) for pair in planned]
         times, clock = ts, lambda times: sde.direction * times
@@ -92,6 +96,7 @@ class Stages(eqx.Module):
             any(x.poles_in_time for x in readings),
             any("jump" in x.in_state for x in readings),
             hash(tuple(x.fingerprint for x in readings)),
+            tuple(size for _, size in read),
         )
 
     def with_jump_times(
@@ -125,6 +130,32 @@ class Stages(eqx.Module):
     def observers(self) -> list[Any]:
         """As the user gave them."""
         return [x.source for x in self.members]
+
+    @property
+    def names(self) -> list[str | None]:
+        """By which a later run knows each stage, if it has a memory."""
+        numbered = self.structure.unflatten(range(len(self.members)))
+        places = (
+            jax.tree_util.keystr(x) for x, _ in jax.tree.leaves_with_path(numbered)
+        )
+        return [
+            f"{_STOPPING * x.stops}{type(x.source).__name__} as observe{place}"
+            if x.has_memory
+            else None
+            for x, place in zip(self.members, places, strict=True)
+        ]
+
+    @staticmethod
+    def name_stops(name: str) -> bool:
+        return name.startswith(_STOPPING)
+
+    def result_bytes(self, sde: AbstractSDE) -> int:
+        """About how large the results of one path are."""
+        triples = zip(self.members, self.fixings, self.value_bytes, strict=True)
+        return sum(
+            x.result_bytes(sde, (self.saves if rows is None else rows).size, value)
+            for x, rows, value in triples
+        )
 
     @property
     def samples_between(self) -> bool:
@@ -162,11 +193,16 @@ class Stages(eqx.Module):
         poles = self.poles or sde.poles_in_time
         return Stretch(*fields, jumps=jumps, poles=poles, version=self.version)
 
-    def init(self, first: Stretch) -> tuple[Memories, Done]:
+    def init(
+        self, first: Stretch, earlier: tuple[Any, ...] = ()
+    ) -> tuple[Memories, Done]:
         """From the first step, of which only t0 and y0 count. None is never done."""
         zeros = jax.tree.map(jnp.zeros_like, first.W)
         empty = dataclasses.replace(first, t1=first.t0, y1=first.y0, W=zeros)
         pairs = [x.init(empty) for x in self.members]
+        for k, leaves in enumerate(earlier):
+            if leaves is not None:
+                pairs[k] = self.members[k].resume(pairs[k][0], leaves)
         done = _any(done for _, done in pairs) if self.stops else None
         return self._packed([memory for memory, _ in pairs]), done
 
@@ -192,9 +228,9 @@ class Stages(eqx.Module):
         return _any(stage.limit_step(memory, step) for stage, memory in pairs)
 
     def finish(
-        self, sde: AbstractSDE, memories: Memories, ys: Y, tables: tuple[Any, ...]
-    ) -> tuple[Y, PyTree[Array]]:
-        """The states at the save times, and the results.
+        self, sde: AbstractSDE, y: Y, memories: Memories, ys: Y, tables: tuple[Any, ...]
+    ) -> tuple[Y, PyTree[Array], Y, dict[str, list[Array]]]:
+        """The states at the save times, the results, and the last state and memories.
 
         `ys` and `tables` hold the state and `Memories.saved` at each of `times`.
         """
@@ -209,6 +245,7 @@ class Stages(eqx.Module):
             later = stop.happened & (sde.direction * (self.times - stop.part.t0) > 0)
             ends = stop.part.y1, self._packed(last).saved
             ys, tables = _overwritten(later, (ys, tables), ends)
+            y = select(stop.happened, stop.part.y1, y)
         take = lambda tree, rows: jax.tree.map(lambda x: x[rows], tree)
 
         def result(stage: AbstractStage, memory: Any, table: Any, rows: Any) -> Any:
@@ -217,7 +254,8 @@ class Stages(eqx.Module):
             return stage.finish(memory, Saved(ts, states, table, sde.args))
 
         results = map(result, self.members, last, tables, self.fixings)
-        return take(ys, self.saves), self.structure.unflatten(results)
+        named = {k: to_arrays(x) for k, x in zip(self.names, last, strict=True) if k}
+        return take(ys, self.saves), self.structure.unflatten(results), y, named
 
     def _packed(self, memories: list[Any]) -> Memories:
         pairs = list(zip(self.members, memories, strict=True))

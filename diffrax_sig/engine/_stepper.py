@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
@@ -13,6 +14,7 @@ from ..brownian import CellNoise, OneStep, Stream, abreast
 from ..equations import AbstractSDE, forward_terms
 from ..observe import Between, Stretch
 from ..stepping import AbstractInformedSolver, prepared, size, traits_of
+from ._resume import Earlier, End, kept_solver_state, resumed_solver_state
 from ._stages import Memories, Stages
 
 Time = Float[Array, ""]
@@ -40,11 +42,15 @@ class Carry(NamedTuple):
 
 
 class Stepper(eqx.Module):
-    """What the fixed and the adaptive loop repeat. Times are on the solver's clock."""
+    """What the fixed and the adaptive loop repeat. Times are on the solver's clock.
+
+    In a run that goes on from another, `Inputs.own` gives each path its `earlier`.
+    """
 
     sde: AbstractSDE
     solver: diffrax.AbstractSolver
     stages: Stages | None = None
+    earlier: Earlier | None = None
 
     @staticmethod
     def of(
@@ -84,11 +90,13 @@ class Stepper(eqx.Module):
         """
         sde, terms = self.sde, forward_terms(self.sde, path, self.solver, step=(t0, t1))
         state = self.solver.init(terms, t0, t1, sde.y0, sde.args)
+        earlier = self.earlier or Earlier((), None)
+        state = resumed_solver_state(sde, self.solver, t0, state, earlier.solver_state)
         carry = Carry(sde.y0, state, jnp.asarray(True))
         if self.stages is None:
             return carry
         first = self._stretch(t0, t1, sde.y0, sde.y0, path, between)
-        memories, stopped = self.stages.init(first)
+        memories, stopped = self.stages.init(first, earlier.memories)
         return carry._replace(memories=memories, stopped=stopped)
 
     def attempt(
@@ -139,15 +147,23 @@ class Stepper(eqx.Module):
         step = self._stretch(t0, t1, carry.y, carry.y, path, None)
         return self.stages.limit_step(carry.memories, step)
 
-    def finish(self, carry: Carry, saved: Any) -> tuple[PyTree[Array], PyTree[Array]]:
-        """A path's states at the save times, and what was observed of it.
+    def finish(
+        self, carry: Carry, saved: Any, t1: Time | None = None
+    ) -> tuple[PyTree[Array], PyTree[Array], End | None]:
+        """A path's states at the save times, what was observed, and given t1 its end.
 
         `saved` holds `Carry.saved` at each of `stages.times`, along a first axis. Rows
         after the step in which the path stopped may hold anything.
         """
-        if self.stages is None or carry.memories is None:
-            return saved[0], None
-        return self.stages.finish(self.sde, carry.memories, *saved)
+        sde, ys, observed, y, memories = self.sde, saved[0], None, carry.y, {}
+        if self.stages is not None and carry.memories is not None:
+            ys, observed, y, memories = self.stages.finish(
+                sde, y, carry.memories, *saved
+            )
+        if t1 is None:
+            return ys, observed, None
+        state = kept_solver_state(sde, self.solver, t1, y, carry.solver_state)
+        return ys, observed, End(jax.tree.map(lambda x: x[None], y), memories, state)
 
     def _stretch(
         self, t0: Time, t1: Time, y0: Any, y1: Any, path: Any, between: Between | None

@@ -30,9 +30,9 @@ class AbstractParticleSDE(AbstractSDE):
     """An SDE whose state starts with (x, v), with additive noise in v alone."""
 
     grad_f: eqx.AbstractVar[Gradient]
-    calculus: ClassVar[Calculus] = "ito"  # pyright: ignore[reportIncompatibleVariableOverride]
-    noise: ClassVar[Noise] = "additive"  # pyright: ignore[reportIncompatibleVariableOverride]
-    reading: ClassVar[None] = None  # pyright: ignore[reportIncompatibleVariableOverride]
+    calculus: ClassVar[Calculus] = "ito"
+    noise: ClassVar[Noise] = "additive"
+    reading: ClassVar[None] = None
     is_particle: ClassVar[bool] = True
 
     @property

@@ -131,7 +131,7 @@ def _run(stepper: Stepper, feed: CoupledFeed) -> tuple[End, Array, Cells]:
     if has_fixings:
         rows = grid.nearest_knots(stepper.sde.direction * stages.times)
         saved = jax.tree.map(lambda x: x[:, rows], kept[0])
-    ys, observed = finish_paths(stepper, None, carry, saved)
+    ys, observed, _ = finish_paths(stepper, None, carry, saved)
     return (jax.tree.map(lambda y: y[:, 0], ys), observed), carry.ok, cells
 
 

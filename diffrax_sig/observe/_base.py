@@ -53,7 +53,7 @@ class _ObserverStage(AbstractStage):
         return self.observer
 
     @property
-    def samples_between(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def samples_between(self) -> bool:
         return self.observer.samples_between
 
     @property
@@ -130,15 +130,20 @@ class AbstractFunctionObserver(eqx.Module):
         as_field(f"{type(self).__name__}'s fn", self.fn)
 
 
-def read_observer(observer: Any, sde: AbstractSDE) -> FieldReading | None:
-    """What one trace shows of an observer's function, which is checked on the way."""
+def read_observer(observer: Any, sde: AbstractSDE) -> tuple[FieldReading | None, int]:
+    """What one trace shows of an observer's function, and the bytes of its value.
+
+    The function is checked on the way.
+    """
     if not isinstance(observer, AbstractFunctionObserver):
-        return None
+        return None, 0
+    sizes = []
 
     def checked(t: Time, y: Y, parameters: Any) -> PyTree[Array]:
         value = value_of(parameters[0], t, y, parameters[1])
         name = type(observer).__name__
         _check_value(name, observer.most_values, value)
+        sizes.append(sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(value)))
         # As a number, a condition is 0 where it fails, and has no slope to bridge with.
         if observer.most_values == 1 and (
             jnp.result_type(parameters[0](t, y, parameters[1])) == np.bool_
@@ -150,7 +155,7 @@ def read_observer(observer: Any, sde: AbstractSDE) -> FieldReading | None:
         return value
 
     t = np.zeros((), sde.time_dtype)
-    return read_field(checked, t, sde.y0, (observer.fn, sde.args))
+    return read_field(checked, t, sde.y0, (observer.fn, sde.args)), sizes[0]
 
 
 def _check_value(name: str, most: int | None, value: PyTree[Array]) -> None:

@@ -43,11 +43,15 @@ class Passage(NamedTuple):
 
 
 class PassageMemory(NamedTuple):
-    """The memory of a passage. `last` is its step once it has `passed`."""
+    """The memory of a passage. `last` is its step once it has `passed`.
+
+    `earlier` is the time that was found by the run that this one goes on from.
+    """
 
     passed: Bool[Array, ""]
     survival: Number
     last: tuple[Time, Time, Y, Y, PyTree[Array], Between | None]
+    earlier: Time | None = None
 
     def step(self, like_this: Stretch) -> Stretch:
         fields = dict(zip(_KEPT, self.last, strict=True))
@@ -101,13 +105,22 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         memory = PassageMemory(~clear, like(clear, empty.t0), last)
         return memory, self.stops and memory.passed
 
+    def resume(
+        self, first: PassageMemory, earlier: list[Array]
+    ) -> tuple[PassageMemory, Flag]:
+        time, survival = earlier
+        passed = first.passed | (time != np.inf)
+        memory = PassageMemory(passed, first.survival * survival, first.last, time)
+        return memory, self.stops and passed
+
     def apply(
         self, memory: PassageMemory, step: Stretch
     ) -> tuple[PassageMemory, Y, Flag]:
         passed, survival = self._level(step).passage()
         now = tuple(getattr(step, name) for name in _KEPT)
         last = select(memory.passed, memory.last, now)
-        memory = PassageMemory(memory.passed | passed, memory.survival * survival, last)
+        passed, survival = memory.passed | passed, memory.survival * survival
+        memory = PassageMemory(passed, survival, last, memory.earlier)
         return memory, step.y1, self.stops and memory.passed
 
     def hold(
@@ -149,6 +162,8 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         t = step.t0 + c * (step.t1 - step.t0)
         broken = jnp.isnan(d0) | (~empty & jnp.isnan(d1))
         time = jnp.where(memory.passed, jnp.where(broken, np.nan, t), np.inf)
+        if memory.earlier is not None:
+            time = jnp.where(memory.earlier != np.inf, memory.earlier, time)
         if not self.stop:
             return Passage(time, memory.survival), None
         y, W, wall = _on_barrier(level, c, t, leaps)

@@ -6,6 +6,8 @@ import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numerics import add, select
+from ..equations import AbstractSDE
+from ..stepping import size
 from ._base import AbstractFunctionObserver
 from ._stage import AbstractStage, Flag, Saved, Stop
 from ._stretch import Function, Stretch, Y, value_of
@@ -25,6 +27,7 @@ class At(AbstractFunctionObserver, AbstractStage):
 
     ts: ArrayLike
     fn: Function
+    has_memory: ClassVar[bool] = False
 
     def __init__(self, ts: ArrayLike, fn: Function):
         self.ts, self.fn = ts, fn
@@ -32,6 +35,9 @@ class At(AbstractFunctionObserver, AbstractStage):
     def planned(self) -> tuple["At", Any]:
         # The fixings go among the loop's times, where new ones do not recompile.
         return At(0, self.fn), () if self.ts is None else self.ts
+
+    def result_bytes(self, sde: AbstractSDE, times: int, value: int) -> int:
+        return times * value
 
     def finish(self, memory: None, saved: Saved) -> PyTree[Array]:
         value = lambda t, y: value_of(self.fn, t, y, saved.args)
@@ -55,6 +61,9 @@ class Noise(AbstractStage):
 
     def cut(self, memory: Any, stop: Stop) -> PyTree[Array]:
         return select(stop.happened, add(memory, stop.part.W), memory)
+
+    def result_bytes(self, sde: AbstractSDE, times: int, value: int) -> int:
+        return times * size(sde.noise_shape) * sde.time_dtype.itemsize
 
     def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
         return saved.memories

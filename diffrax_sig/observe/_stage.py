@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics import select
+from .._numerics import from_arrays, select
 from ..equations import AbstractSDE
 from ._stretch import Function, Stretch, Time, Y
 
@@ -43,16 +43,19 @@ class AbstractStage(eqx.Module):
     """Sees both ends of each step of one path, and may change the end or stop the path.
 
     A loop calls `init`, then `apply` for each step that it keeps. After the loop come
-    `locate`, `cut` if some stage `stops`, and `finish`.
+    `locate`, `cut` if some stage `stops`, and `finish`. A later run can `resume` from the
+    memory that `finish` was given.
 
     Attributes:
         samples_between: `apply` reads `Stretch.between`.
         changes_state: `apply` may return another y1, so a solver cannot reuse its fields.
+        has_memory: There is something to `resume` from.
         saves_memory: The memory, of floats, is kept at each save time as the state is.
     """
 
     samples_between: ClassVar[bool] = False
     changes_state: ClassVar[bool] = False
+    has_memory: ClassVar[bool] = True
     saves_memory: ClassVar[bool] = False
 
     @property
@@ -78,6 +81,16 @@ class AbstractStage(eqx.Module):
         """The first memory, and whether the path is done, from a step of length zero."""
         return None, False
 
+    def resume(self, first: Any, earlier: list[Array]) -> tuple[Any, Flag]:
+        """As `init`, from its memory and the leaves of an earlier run's last one."""
+        memory = from_arrays(first, earlier)
+        if memory is None and (earlier or first is not None):
+            raise ValueError(
+                f"{type(self.source).__name__} cannot go on from start, where its memory "
+                "has other shapes or types; observe the same quantity in both runs."
+            )
+        return memory, False
+
     def apply(self, memory: Any, step: Stretch) -> tuple[Any, Y, Flag]:
         """The next memory, the state at the step's end, and whether the path is done."""
         return memory, step.y1, False
@@ -97,6 +110,10 @@ class AbstractStage(eqx.Module):
     def cut(self, memory: Any, stop: Stop) -> Any:
         """The memory with the last part of a path that may have stopped."""
         return memory
+
+    def result_bytes(self, sde: AbstractSDE, times: int, value: int) -> int:
+        """For one path, about. `value` is the size of what its function returns."""
+        return value
 
     @abc.abstractmethod
     def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:

@@ -8,8 +8,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._checks import as_count
-from ..brownian import Stream
+from .._checks import as_count, is_traced
+from .._numerics import replaced
 from ..engine import (
     AdaptiveSteps,
     FixedSteps,
@@ -25,6 +25,9 @@ from ..engine import (
     save_times,
 )
 from ..equations import AbstractSDE, choose_solver
+from ..stepping import name_of, traits_of
+from ._counters import ALL, Counters
+from ._state import SimulationState, inputs_from
 
 
 class StepControl(NamedTuple):
@@ -73,7 +76,10 @@ class StepControl(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """What is to be computed, checked and with its defaults filled in."""
+    """What is to be computed, checked and with its defaults filled in.
+
+    Without `has_ts`, `times` holds t1 because the user gave none.
+    """
 
     sde: AbstractSDE
     solver: diffrax.AbstractSolver
@@ -82,6 +88,8 @@ class Problem(NamedTuple):
     stages: Stages | None
     inputs: Inputs | None
     paths: int
+    start: SimulationState | None
+    has_ts: bool
 
     @staticmethod
     def of(
@@ -92,6 +100,7 @@ class Problem(NamedTuple):
         observe: PyTree,
         inputs: Inputs | None,
         paths: int,
+        start: SimulationState | None,
     ) -> "Problem":
         own, varies = inputs and inputs.args, not control.is_fixed
         # A named solver keeps its steps, and so its paths for a key.
@@ -101,22 +110,47 @@ class Problem(NamedTuple):
         times = save_times(sde, ts)
         stages = None if observe is None else Stages.of(observe, sde, times)
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
-        return Problem(sde, solver, times, breaks, stages, inputs, paths)
+        if start is not None:
+            inputs = inputs_from(start, own, stages, name_of(solver))
+        has_ts = ts is not None
+        return Problem(sde, solver, times, breaks, stages, inputs, paths, start, has_ts)
+
+    def cuts(self) -> tuple[int, int]:
+        """How many numbers the cuts of a schedule take, and whether the first is spare.
+
+        A cut on an end of the span draws nothing. Where a run over a longer span would
+        not have it, it is spare, and giving it no number keeps those of that run.
+        """
+        sde, times = self.sde, self.stages.times if self.stages else self.times
+        count = times.size + len(self.breaks)
+        if not self.has_ts and times.size == 1:
+            return (0, 0) if count == 1 else (count, 1)
+        if sde.direction < 0 or is_traced(times):
+            return count, 0
+        if not self.has_ts:  # Without breaks, t1 is the last.
+            return count - (count == times.size), 0
+        repeats = self.start is not None and self.times[0] == times.dtype.type(sde.t0)
+        return count, int(repeats)
 
     def check_output(self, limit: int) -> None:
         saves, counters = self.times.size, 12  # A path's status and two step counts.
         state = sum(y.nbytes for y in jax.tree.leaves(self.sde.y0))
-        size = self.paths * (saves * state + counters)
+        observed = self.stages.result_bytes(self.sde) if self.stages else 0
+        size = self.paths * (saves * state + observed + counters)
         if size > as_count("max_bytes", limit, most=2**62):
+            more = ", with what is observed," * bool(observed)
             raise ValueError(
-                f"{self.paths} paths at {saves} save times take {size / 2**30:.3g} GiB, "
-                f"over the limit of {limit / 2**30:.3g} GiB; save fewer, or raise "
-                "max_bytes."
+                f"{self.paths} paths at {saves} save times{more} take "
+                f"{size / 2**30:.3g} GiB, over the limit of {limit / 2**30:.3g} GiB; "
+                "save fewer, or raise max_bytes."
             )
 
 
 class Plan(NamedTuple):
-    """How it is computed. `work` and `outputs` count the numbers of one path."""
+    """How it is computed. `work` and `outputs` count the numbers of one path.
+
+    `used` is what this run and those before it take of their stream.
+    """
 
     solve: FixedSteps | AdaptiveSteps
     paths: int
@@ -125,36 +159,49 @@ class Plan(NamedTuple):
     outputs: int
     mesh: Mesh | None
     throw: bool
+    used: Counters
 
     @staticmethod
     def of(
         problem: Problem,
         control: StepControl,
-        stream: Stream,
+        before: Counters,
         batch_size: int | None,
         mesh: Mesh | None,
         throw: bool,
     ) -> "Plan":
-        sde, solver, times, breaks, stages, inputs, paths = problem
+        sde, solver, times, breaks, stages, inputs, paths, start, _ = problem
         fixed, size = control.is_fixed, sde.size
         steps = 1 if control.dt is None else count_steps(sde, control.dt)
         if batch_size is None:
             batch_size = default_batch_size(size, steps) if fixed else queue_length(sde)
         batch_size = even_batch_size(paths, as_count("batch_size", batch_size), mesh)
+        counters = (
+            before if start is None else _offsets(problem, control, before, steps)
+        )
+        stream = counters.stream
         options: Any = {"breaks": breaks, "stages": stages, "inputs": inputs}
         if fixed:
             options["quasi"] = control.quasi
             solve = FixedSteps.of(
                 sde, solver, steps, times, stream, batch_size, **options
             )
+            if start is not None:
+                solve = replaced(solve, schedule=counters.shifted(solve.schedule))
         else:
             options |= control._asdict() | {"stop_on_failure": throw}
             options["dt"] = None if control.dt is None else abs(control.dt)
             del options["quasi"]
             solve = AdaptiveSteps.of(sde, solver, times, stream, **options)
             steps = control.max_steps
+        if start is not None and inputs is not None:
+            solve = replaced(solve, stepper=inputs.with_room(solve.stepper))
+        used = Counters(stream, ALL, 0)
+        if isinstance(solve, FixedSteps) and solve.tree is None and not solve.quasi:
+            cuts = counters.cuts + problem.cuts()[0]
+            used = Counters(stream, counters.cells + steps, cuts)
         work, outputs = (steps + times.size) * size, times.size * size
-        return Plan(solve, paths, batch_size, work, outputs, mesh, throw)
+        return Plan(solve, paths, batch_size, work, outputs, mesh, throw, used)
 
     def run(self, progress: bool) -> Outcome:
         return map_paths(
@@ -167,3 +214,14 @@ class Plan(NamedTuple):
             progress=progress,
             stop_on_failure=self.throw,
         )
+
+
+def _offsets(
+    problem: Problem, control: StepControl, used: Counters, steps: int
+) -> Counters:
+    """For a run that goes on. Unless it draws a cell a step, it takes a whole stream."""
+    if not control.is_fixed or control.quasi or traits_of(problem.solver).inner_times:
+        return used.with_room(ALL, 0)
+    cuts, spare_first = problem.cuts()
+    used = used.with_room(steps, cuts + 1)
+    return used._replace(cuts=max(used.cuts - spare_first, 0))

@@ -6,17 +6,21 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import is_traced
 from ..brownian import Stream
 from ..diagnostics import Checks, check_run, report_failures
-from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, read_inputs
+from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status, read_inputs
 from ..equations import AbstractSDE, check_sde
 from ..stepping import name_of
+from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._plot import plot_ensemble
+from ._state import Position, SimulationState, noise_of, resumed
 
 _MAX_BYTES = 2**32
 
@@ -44,6 +48,18 @@ class Simulation(eqx.Module):
     solver: str = eqx.field(static=True)
     checks: Checks | None = None
     observed: PyTree[Array] = None
+    # Leaves alone, so that runs with other steps or times have the same structure.
+    _end: tuple[Any, ...] | None = eqx.field(default=None, repr=False)
+
+    @property
+    def state(self) -> SimulationState:
+        """The paths at t1, from which `simulate(..., start=)` goes on."""
+        if self._end is None:
+            raise ValueError(
+                "This Simulation has no state, since it was built by hand or pickled by "
+                "a release that kept none; run simulate again."
+            )
+        return SimulationState.of(self._end, self.failed, self.solver)
 
     def plot(self, paths: int = 5, panels: int = 6) -> Any:
         """A matplotlib figure: a few `paths` over quantile bands, for each coordinate.
@@ -55,7 +71,8 @@ class Simulation(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may be older than some of the fields."""
-        for name, value in ({"checks": None, "observed": None} | state).items():
+        newer = dict.fromkeys(["checks", "observed", "_end"])
+        for name, value in (newer | state).items():
             object.__setattr__(self, name, value)
 
 
@@ -63,7 +80,7 @@ def simulate(
     sde: AbstractSDE,
     solver: diffrax.AbstractSolver | None = None,
     *,
-    key: PRNGKeyArray | int,
+    key: PRNGKeyArray | int | None = None,
     paths: int | None = None,
     dt: float | None = None,
     rtol: ArrayLike | None = None,
@@ -81,6 +98,7 @@ def simulate(
     dtmax: float | None = None,
     per_path: Mapping[str, PyTree] | None = None,
     observe: PyTree = None,
+    start: SimulationState | None = None,
 ) -> Simulation:
     """Simulate independent paths of an SDE, with fixed or adaptive steps.
 
@@ -92,7 +110,7 @@ def simulate(
     Args:
         sde: The equation.
         solver: Ours or Diffrax's. None chooses one from the structure of the noise.
-        key: One JAX key, or an integer seed.
+        key: One JAX key, or an integer seed. It is needed unless `start` is given.
         paths: How many paths. With `per_path`, by default the length of its leaves.
         dt: The longest fixed step. The steps are the fewest equal ones that are no
             longer, cut at the save times. With adaptive steps, the first one.
@@ -111,7 +129,7 @@ def simulate(
         batch_size: How many paths to run together, if not a number that fits in cache.
         mesh: Devices to share the paths between; see `device_mesh`.
         progress: Show a bar once an eager run has lasted two seconds.
-        max_bytes: Refuse at once to save more than this (4 GiB by default).
+        max_bytes: Refuse at once to save and observe more than this (4 GiB by default).
         quasi: Use scrambled Sobol points, with fixed steps. Each path has the right law,
             but the paths are spread evenly and not independent. Means converge faster,
             best with a power of two of paths, and the usual standard error does not
@@ -124,21 +142,34 @@ def simulate(
             of either, may be left out or None.
         observe: An observer from `diffrax_sig.observe`, or a pytree of them. They are
             computed inside the loop, and their results are in `.observed`.
+        start: An earlier run's `.state`. Its paths go on from there to this equation's
+            t1, whatever its t0 and y0, with its args and the earlier run's noise. So
+            leave out `key` and `paths`. Observers go on where they were.
     """
     control = StepControl(dt, rtol, atol, controller, dtmin, dtmax, max_steps, quasi)
     check_sde(sde)
-    sde, inputs, paths = read_inputs(sde, per_path, paths)
+    if start is not None:
+        sde, paths = resumed(sde, start, key, paths, per_path)
+    elif key is None:
+        raise TypeError("simulate needs a key, or start= to go on from an earlier run.")
+    sde, inputs, paths = read_inputs(
+        sde, per_path, paths, "start" if start else "paths"
+    )
     control.check()
-    problem = Problem.of(sde, solver, control, ts, observe, inputs, paths)
+    problem = Problem.of(sde, solver, control, ts, observe, inputs, paths, start)
     problem.check_output(max_bytes)
-    plan = Plan.of(problem, control, Stream.from_key(key), batch_size, mesh, throw)
+    noise = Counters(*noise_of(start)) if start else Counters(Stream.from_key(key))  # pyright: ignore[reportArgumentType]
+    plan = Plan.of(problem, control, noise, batch_size, mesh, throw)
     return _report(problem, plan, plan.run(progress))
 
 
 def _report(problem: Problem, plan: Plan, outcome: Outcome) -> Simulation:
     """Raise or warn of what went wrong, and put the results on the device."""
-    solve, paths = plan.solve, plan.paths
-    found, checks = (outcome.ys, outcome.observed), None
+    solve, paths, end = plan.solve, plan.paths, outcome.end
+    assert end is not None
+    if problem.start is not None:
+        outcome = _with_earlier_failures(outcome, problem.start.failed)
+    found, checks = (outcome.ys, outcome.observed, end.y), None
     counts = outcome.accepted, outcome.rejected
     if isinstance(solve, FixedSteps) and outcome.probed:
         checks = check_run(solve, outcome.probed, paths)
@@ -147,7 +178,7 @@ def _report(problem: Problem, plan: Plan, outcome: Outcome) -> Simulation:
         found = report_failures(outcome._replace(ys=found), paths, checks)
     if checks:
         checks.warn()
-    fields = problem.times, *found, outcome.status != 0, *counts
+    fields = problem.times, *found[:2], outcome.status != 0, *counts
     # Tracers put together keep each other's unused tangents, which scan cannot take.
     fields = (
         jax.tree.map(jax.device_put, fields)
@@ -155,5 +186,24 @@ def _report(problem: Problem, plan: Plan, outcome: Outcome) -> Simulation:
         else jax.device_put(fields)
     )
     times, ys, observed, failed, accepted, rejected = fields
+    end = ys if end.y is None else found[2], *end[1:], *_place(problem.sde, plan.used)
+    if checks is None and not is_traced(fields):  # Then every other leaf is JAX's.
+        end = jax.device_put(end)
     name = name_of(problem.solver)
-    return Simulation(times, ys, failed, accepted, rejected, name, checks, observed)
+    return Simulation(
+        times, ys, failed, accepted, rejected, name, checks, observed, end
+    )
+
+
+def _with_earlier_failures(outcome: Outcome, failed: Bool[Array, " paths"]) -> Outcome:
+    xp: Any = jnp if is_traced(outcome.status, failed) else np
+    failed = xp.asarray(failed)[: len(outcome.status)]
+    cause = np.int32(Status.FAILED_EARLIER)
+    return outcome._replace(status=xp.where(failed, cause, outcome.status))
+
+
+def _place(sde: AbstractSDE, used: Counters) -> tuple[Any, Any]:
+    """The words of a run's stream, and of its `Position`."""
+    xp: Any = jnp if is_traced(used.stream) else np
+    key = xp.array([xp.asarray(word) for word in used.stream])
+    return key, Position(sde.t1, sde.direction, used.cells, used.cuts).as_words()

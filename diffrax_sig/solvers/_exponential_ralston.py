@@ -87,6 +87,7 @@ class ExponentialRalston(
     traits: ClassVar[Traits] = dataclasses.replace(
         AbstractAdditiveSolver.traits, stability=math.inf, reads_cells=True
     )
+    init_recomputes_state: ClassVar[bool] = True
 
     @property
     def minimal_levy_area(self) -> type:

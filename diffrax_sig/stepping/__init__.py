@@ -59,7 +59,7 @@ from ._structure import (
     is_separable,
 )
 from ._thermostat_terms import ThermostatDrift, ThermostatNoise
-from ._traits import Noise, Traits, name_of, traits_of, unwrapped
+from ._traits import Noise, Traits, name_of, needs_own_state, traits_of, unwrapped
 from ._vectors import Coordinates
 
 __all__ = [
@@ -116,6 +116,7 @@ __all__ = [
     "ito_kicks",
     "midpoint_gap",
     "name_of",
+    "needs_own_state",
     "noise_field",
     "not_commuting",
     "off_poles",

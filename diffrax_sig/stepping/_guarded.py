@@ -1,7 +1,7 @@
 """Solvers whose assumptions concern values, which tracing cannot see."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -20,6 +20,8 @@ _RELATIVE_GAP = 3e-4
 
 class AbstractGuardedSolver(AbstractSignatureSolver):
     """Tests its assumptions once, before the first step."""
+
+    init_recomputes_state: ClassVar[bool] = True
 
     def faults(self, step: Step, y: Y) -> Iterator[Fault]:
         """For each assumption, whether it is broken and what to say then."""

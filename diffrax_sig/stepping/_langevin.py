@@ -134,6 +134,7 @@ class AbstractLangevinSolver(
     levy_area: ClassVar[type[Increment]] = diffrax.SpaceTimeTimeLevyArea
     minimal_levy_area: ClassVar = diffrax.AbstractSpaceTimeTimeLevyArea
     traits: ClassVar[Traits] = Traits(langevin=True)
+    init_recomputes_state: ClassVar[bool] = True
     term_compatible_contr_kwargs = NO_CONTROL_OPTIONS
 
     @abc.abstractmethod

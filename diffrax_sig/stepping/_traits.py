@@ -125,6 +125,17 @@ def _levy_area(solver: Any) -> type[Increment]:
     return diffrax.BrownianIncrement
 
 
+def needs_own_state(solver: diffrax.AbstractSolver) -> bool:
+    """Whether a run that goes on should take over the solver's state.
+
+    It need not if `init` at the end of a step gives that state again. It must not if the
+    state may point to earlier times of a tree, since each run has a tree of its own.
+    """
+    is_langevin = isinstance(solver, diffrax.AbstractFosterLangevinSRK)
+    recomputed = getattr(solver, "init_recomputes_state", is_langevin)
+    return not (recomputed or traits_of(solver).inner_times)
+
+
 def unwrapped(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     while isinstance(solver, diffrax.AbstractWrappedSolver):
         solver = solver.solver

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ...brownian import Stream
 from ._driver import AbstractDriver, Lanes, Progress, by_lane, rows_of, with_rows
@@ -27,6 +27,7 @@ class Job(eqx.Module):
         count: How many paths are real. The others are left as they start.
         rows: How many saved states a path has on its way. The last carry gives the rest.
         stop_on_failure: Give up as soon as a path fails.
+        idle: Paths that have ended before they start, if any can have.
     """
 
     driver: AbstractDriver
@@ -37,6 +38,7 @@ class Job(eqx.Module):
     lanes: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)
     stop_on_failure: bool = eqx.field(static=True)
+    idle: Bool[Array, " paths"] | None = None
 
     @property
     def paths(self) -> int:
@@ -46,7 +48,10 @@ class Job(eqx.Module):
         """Lanes at the start of these paths. Those past `count` are not running."""
         carry, own, streams = rows_of((self.starts, self.own, self.streams), paths)
         control = jax.vmap(self.driver.begin)(streams, carry, own)
-        progress = control.progress._replace(running=paths < self.count)
+        running = paths < self.count
+        if self.idle is not None:
+            running = running & ~rows_of(self.idle, paths)
+        progress = control.progress._replace(running=running)
         return Lanes(carry, own, control._replace(progress=progress))
 
     def saved_row(self, paths: Array, before: Progress, after: Progress) -> Array:

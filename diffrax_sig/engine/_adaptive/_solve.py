@@ -8,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._checks import as_count, as_float, as_positive, describe, is_traced, require
+from ..._numerics import all_finite, replaced
 from ...backend import from_cells
 from ...brownian import OneStep, Stream
 from ...control import (
@@ -31,7 +32,7 @@ from .._paths import finest_step, tree_for
 from .._stages import Stages
 from .._stepper import Stepper, without_span
 from ._controlled import Controlled
-from ._driver import Progress, by_lane
+from ._driver import Progress, by_lane, has_stopped
 from ._halving import Halving
 from ._queue import Job
 from ._reverse import run
@@ -194,6 +195,7 @@ class AdaptiveSteps(eqx.Module):
     def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
         paths, streams = len(indices), self.stream.child(indices)
         own = self.inputs and self.inputs.own(self.stepper, indices)
+        own, lost = self._with_finite_starts(own)
         driver = self.rules.driver(self.stepper, jax.tree.map(lambda x: x[0], own))
 
         def start(own: Any, stream: Stream) -> Any:
@@ -201,20 +203,36 @@ class AdaptiveSteps(eqx.Module):
 
         starts, count = jax.vmap(start)(own, streams), indices[-1] - indices[0] + 1
         lanes = min(paths, max(_FEWEST_LANES, paths // _PATHS_PER_LANE))
-        job = Job(
-            driver, starts, own, streams, count, lanes, self.rows, self.stop_on_failure
-        )
+        first = from_cells(starts)
+        idle = None if lost is None else lost | has_stopped(first)
+        options = lanes, self.rows, self.stop_on_failure, idle
+        job = Job(driver, starts, own, streams, count, *options)
         carry, saved, progress = from_cells(run(job))
+        if lost is not None:
+            status = jnp.where(lost, Status.NOT_FINITE.value, progress.status)
+            first = first._replace(y=_nan_where(lost, first.y))
+            progress = progress._replace(status=status)
         saved = jax.tree.map(lambda x: x.reshape(paths, self.rows, *x.shape[1:]), saved)
-        saved = jax.vmap(self._at_save_times)(
-            from_cells(starts).saved, saved, carry.saved, progress
+        saved = jax.vmap(self._at_save_times)(first.saved, saved, carry.saved, progress)
+        stops, failed = self.rules.stops, progress.status != 0
+        ys, observed, end = finish_paths(
+            self.stepper, own, carry, saved, stops.times[-1]
         )
-        ys, observed = finish_paths(self.stepper, own, carry, saved)
-        undefined = (progress.status == 0) & jax.vmap(has_nan, axis_size=paths)(
-            observed
-        )
+        only_end = not self.rows and stops.saves.size == 1
+        end = end._replace(y=None if only_end else _nan_where(failed, end.y))
+        undefined = ~failed & jax.vmap(has_nan, axis_size=paths)(observed)
         status = jnp.where(undefined, Status.OBSERVED_NAN.value, progress.status)
-        return Outcome(ys, status, progress.accepted, progress.rejected, None, observed)
+        counts = progress.accepted, progress.rejected
+        return Outcome(ys, status, *counts, None, observed, end)
+
+    def _with_finite_starts(self, own: Any) -> tuple[Any, Bool[Array, " paths"] | None]:
+        """A path that an earlier run lost gets y0, since NaN would spoil gradients."""
+        if self.stepper.earlier is None:
+            return own, None
+        finite = jax.vmap(all_finite)(own.sde.y0)
+        spare = jax.tree.map(lambda x: x[None], self.stepper.sde.y0)
+        sde = replaced(own.sde, y0=by_lane(finite, own.sde.y0, spare))
+        return replaced(own, sde=sde), ~finite
 
     def _at_save_times(
         self, first: Any, rows: Any, last: Any, progress: Progress
@@ -234,6 +252,10 @@ class AdaptiveSteps(eqx.Module):
             return by_lane(stops.saves < stops.first_row, first[None], rows)
 
         return jax.tree.map(leaf, first, rows, last)
+
+
+def _nan_where(flags: Bool[Array, " paths"], tree: Any) -> Any:
+    return by_lane(~flags, tree, jax.tree.map(lambda _: np.nan, tree))
 
 
 def _longest(
