@@ -100,10 +100,13 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         return Level.of(step.seen_by(self.fn), d)
 
     def init(self, empty: Stretch) -> tuple[PassageMemory, Flag]:
+        memory = self.start(empty)
+        return memory, self.stops and memory.passed
+
+    def start(self, empty: Stretch) -> PassageMemory:
         clear = empty.value(self.fn, empty.t0, empty.y0).reshape(()) > 0
         last: Any = tuple(getattr(empty, name) for name in _KEPT)
-        memory = PassageMemory(~clear, like(clear, empty.t0), last)
-        return memory, self.stops and memory.passed
+        return PassageMemory(~clear, like(clear, empty.t0), last)
 
     def resume(
         self, first: PassageMemory, earlier: list[Array]
@@ -116,12 +119,15 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
     def apply(
         self, memory: PassageMemory, step: Stretch
     ) -> tuple[PassageMemory, Y, Flag]:
+        memory = self.update(memory, step)
+        return memory, step.y1, self.stops and memory.passed
+
+    def update(self, memory: PassageMemory, step: Stretch) -> PassageMemory:
         passed, survival = self._level(step).passage()
         now = tuple(getattr(step, name) for name in _KEPT)
         last = select(memory.passed, memory.last, now)
         passed, survival = memory.passed | passed, memory.survival * survival
-        memory = PassageMemory(passed, survival, last, memory.earlier)
-        return memory, step.y1, self.stops and memory.passed
+        return PassageMemory(passed, survival, last, memory.earlier)
 
     def hold(
         self, old: PassageMemory, new: PassageMemory, was_done: Flag, done: Flag
@@ -130,6 +136,9 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         return select(was_done, old, new._replace(survival=old.survival))
 
     def limit_step(self, memory: PassageMemory, step: Stretch) -> Flag:
+        return self.is_crowded(memory, step)
+
+    def is_crowded(self, memory: PassageMemory, step: Stretch) -> Flag:
         """Whether noise that leads away from the barrier could meet another in the step."""
         level = self._level(step)
         if not level.driven:
@@ -144,8 +153,15 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
     def locate(
         self, memory: PassageMemory, blank: Stretch
     ) -> tuple[Passage, Stop | None]:
+        time, part = self.located(memory, blank)
+        stop = None if part is None else Stop(time, part, memory.passed)
+        return Passage(time, memory.survival), stop
+
+    def located(
+        self, memory: PassageMemory, like_this: Stretch
+    ) -> tuple[Time, Stretch | None]:
         """The time of the passage, and with `stop` the part of its step up to then."""
-        step = memory.step(blank)
+        step = memory.step(like_this)
         # Only a path that starts past the barrier, or has not moved, has an empty step.
         empty = step.h == 0
         t1 = jnp.where(empty, step.t0 + step.sde.direction, step.t1)
@@ -165,11 +181,10 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         if memory.earlier is not None:
             time = jnp.where(memory.earlier != np.inf, memory.earlier, time)
         if not self.stop:
-            return Passage(time, memory.survival), None
+            return time, None
         y, W, wall = _on_barrier(level, c, t, leaps)
         y, W = select(empty, (step.y0, step.W), (y, W))
-        part = dataclasses.replace(step, t1=t, y1=y, W=W, wall=wall)
-        return Passage(time, memory.survival), Stop(time, part, memory.passed)
+        return time, dataclasses.replace(step, t1=t, y1=y, W=W, wall=wall)
 
     def cut(self, memory: Passage, stop: Stop) -> Passage:
         mine, end = (clock_order(t, stop.part.sde) for t in (memory.time, stop.time))

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import jax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numerics import add, select
 from ..equations import AbstractSDE
@@ -40,8 +40,11 @@ class At(AbstractFunctionObserver, AbstractStage):
         return times * value
 
     def finish(self, memory: None, saved: Saved) -> PyTree[Array]:
-        value = lambda t, y: value_of(self.fn, t, y, saved.args)
-        return jax.vmap(value)(saved.ts, saved.ys)
+        return self.values(saved.ts, saved.ys, saved.args)
+
+    def values(self, ts: Float[Array, " times"], ys: Y, args: PyTree) -> PyTree[Array]:
+        """The result for one path, from its states at the fixings."""
+        return jax.vmap(lambda t, y: value_of(self.fn, t, y, args))(ts, ys)
 
 
 class Noise(AbstractStage):
