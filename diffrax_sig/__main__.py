@@ -93,9 +93,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = _STUDIES[options.model]()
             study = convergence(key=options.seed, paths=options.paths, **arguments)
             print(f"{options.model}: {_errors(study)}\n", flush=True)
-            (ours, peer), adaptive = arguments["solvers"], "tolerances" in arguments
+            control = {x: arguments.get(x) for x in ("tolerances", "dtmin")}
             target, entries = race(
-                arguments["sde"], ours, peer, study, adaptive=adaptive
+                arguments["sde"], *arguments["solvers"], study, **control
             )
         print(_times(target, entries, study.paths))
         if options.plot:
@@ -118,12 +118,15 @@ def _errors(study: Convergence) -> str:
 
 def _times(target: float, entries: list[Entry], paths: int) -> str:
     lines = [
-        f"The time for {paths} paths with an error of {target:.2e}, without compilation:",
-        f"{'steps':>52}{'ms':>11}{'ratio':>9}",
+        f"The time for {paths} paths with an error of {target:.2e}. The first call includes\n"
+        "tracing, and compiling unless an earlier process has left the code on disk.",
+        f"{'steps':>50}{'ms':>9}{'ratio':>8}{'first call':>12}",
     ]
-    for program, steps, seconds in entries:
-        ratio = seconds / entries[0].seconds
-        lines.append(f"  {program:44}{steps:6}{1e3 * seconds:11.1f}{ratio:8.1f}x")
+    for program, steps, seconds, first in entries:
+        times = (
+            f"{1e3 * seconds:9.1f}{seconds / entries[0].seconds:7.1f}x{first:10.2f} s"
+        )
+        lines.append(f"  {program:42}{steps:6}{times}")
     lines.append(
         "Diffrax runs diffeqsolve under jit and vmap, with equal steps, and its time is\n"
         "scaled from a part of the paths. Its tree is the usual choice, since\n"

@@ -31,12 +31,18 @@ def require(value: Any, holds: Any, expected: str, **received: Any) -> Any:
     return value
 
 
+def as_seed(seed: int | np.integer) -> tuple[int, int]:
+    """The two words of a seed's key."""
+    return divmod(
+        as_count("A seed", seed, least=-(2**63), most=2**64 - 1) % 2**64, 2**32
+    )
+
+
 def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
     """One typed key, from a typed key, a legacy key or an integer seed."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        seed = as_count("A seed", key, least=-(2**63), most=2**64 - 1) % 2**64
         # Without 64-bit types, jax.random.key would drop a seed's upper half.
-        words = np.asarray(divmod(seed, 2**32), np.uint32)
+        words = np.asarray(as_seed(key), np.uint32)
         return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     if eqx.is_array(key):
         key = cast(Array, key)
@@ -107,8 +113,13 @@ def as_function(name: str, value: Any, arguments: str) -> Any:
     return value
 
 
+# So that whoever would reuse the result of some checks can tell whether they warned.
+warnings_given = [0]
+
+
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """A warning that points at the user's own line, however deep it is raised."""
+    warnings_given[0] += 1
     packages = __file__, eqx.__file__, jax.__file__
     ours = tuple(str(Path(x).parent) + os.sep for x in packages)
     frame, level = inspect.currentframe(), 1

@@ -14,7 +14,9 @@ T = TypeVar("T")
 
 
 def replaced(module: T, **fields: Any) -> T:
-    """A module with new fields, without the cost of `equinox.tree_at`."""
+    """A module or a named tuple with new fields, without the cost of `equinox.tree_at`."""
+    if isinstance(module, tuple):
+        return module._replace(**fields)  # pyright: ignore[reportAttributeAccessIssue]
     module = copy.copy(module)
     for name, value in fields.items():
         object.__setattr__(module, name, value)
@@ -40,6 +42,13 @@ def from_arrays(template: PyTree, arrays: Sequence[Array]) -> Any:
 
 def _is_key(x: Any) -> bool:
     return jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+
+
+def built(kind: type[T], **fields: Any) -> T:
+    """A module with all these fields, without the cost of its constructor's checks."""
+    module = object.__new__(kind)
+    object.__getattribute__(module, "__dict__").update(fields)
+    return module
 
 
 def like(x: ArrayLike, template: ArrayLike) -> Array:

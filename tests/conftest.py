@@ -4,6 +4,8 @@ import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tests compile every kernel, and leave nothing in the home folder.
+os.environ["DIFFRAX_SIG_CACHE_DIR"] = ""
 
 import hypothesis
 import jax

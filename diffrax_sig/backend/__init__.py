@@ -1,24 +1,60 @@
 """Running one path's program across many paths."""
 
 from ._devices import device_count, device_mesh, sharded
+from ._draws import draws
+from ._job import Backend, Count, Job, check_backend, only_xla, pinned
+from ._lanes import SAMPLED_PATHS, Lanes
+from ._map import Mapped, map_paths
+from ._markers import well_scaled
 from ._progress import progress_bar
-from ._scalars import Cells, from_cells, to_cells, well_scaled
-from ._xla import BARRIERS_LAST, LaneStep, Unrolled, in_one_piece, store, stored, unroll
+from ._random import COORDINATE_BITS, Request, threefry, to_normal
+from ._scalars import from_cells
+from ._traces import Recent, compiled, is_transforming, on_device
+from ._xla import (
+    AbstractBatches,
+    Unrolled,
+    default_batch_size,
+    even_batch_size,
+    map_reduce,
+    store,
+    stored,
+    unroll,
+    with_row,
+)
 
 __all__ = [
-    "BARRIERS_LAST",
-    "Cells",
-    "LaneStep",
+    "COORDINATE_BITS",
+    "SAMPLED_PATHS",
+    "AbstractBatches",
+    "Backend",
+    "Count",
+    "Job",
+    "Lanes",
+    "Mapped",
+    "Recent",
+    "Request",
     "Unrolled",
+    "check_backend",
+    "compiled",
+    "default_batch_size",
     "device_count",
     "device_mesh",
+    "draws",
+    "even_batch_size",
     "from_cells",
-    "in_one_piece",
+    "is_transforming",
+    "map_paths",
+    "map_reduce",
+    "on_device",
+    "only_xla",
+    "pinned",
     "progress_bar",
     "sharded",
     "store",
     "stored",
-    "to_cells",
+    "threefry",
+    "to_normal",
     "unroll",
     "well_scaled",
+    "with_row",
 ]

@@ -19,6 +19,12 @@ from .._checks import as_count, describe
 _FORCED = re.compile(r"--xla_force_host_platform_device_count=(\d+)")
 
 
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
     """A mesh of every device, to pass as `mesh=`.
 
@@ -36,10 +42,8 @@ def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
         cores = chosen
     elif forced := _FORCED.search(os.environ.get("XLA_FLAGS", "")):
         cores = int(forced[1])
-    elif hasattr(os, "sched_getaffinity"):
-        cores = len(os.sched_getaffinity(0))
     else:
-        cores = os.cpu_count() or 1
+        cores = usable_cores()
     try:
         jax.config.update("jax_num_cpu_devices", cores)
     except RuntimeError as error:

@@ -1,6 +1,8 @@
 """The progress bar of long eager runs."""
 
+import contextlib
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,6 +24,24 @@ def _is_watched() -> bool:
     """Whether stderr is a terminal or a notebook, and not a file or a pipe."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return in_notebook or getattr(sys.stderr, "isatty", bool)()
+
+
+@contextlib.contextmanager
+def progress_reports(
+    total: int, unit: str, show: bool
+) -> Iterator[Callable[[int], None]]:
+    """A function of the count that is done. A run that never calls it pays for no bar."""
+    bars: list[tqdm] = []
+
+    def report(done: int) -> None:
+        bars[:] = bars or [progress_bar(total, unit, show)]
+        bars[0].update(done - bars[0].n)
+
+    try:
+        yield report
+    finally:
+        for bar in bars:
+            bar.close()
 
 
 def progress_bar(total: float, unit: str, show: bool) -> tqdm:

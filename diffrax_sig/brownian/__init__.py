@@ -1,32 +1,50 @@
 """Sources of normals, and Brownian paths for Diffrax."""
 
-from ._abreast import Drawn, abreast
 from ._batch import IndependentNoise, Points, SobolNoise, weighted
 from ._cell import CellNoise
 from ._grid import BrownianGrid
 from ._layout import leaves_of, scaled
 from ._path import GAUSSIAN_FIELDS, rounding_error
 from ._sobol import shuffled
-from ._stream import Stream, to_normal
+from ._sobol_source import SobolSource
+from ._sources import (
+    AbstractSource,
+    Between,
+    CellSource,
+    Interval,
+    JoinedSource,
+    Noises,
+    PathSource,
+    at,
+)
+from ._stream import Slot, Stream, to_normal
 from ._tree import BrownianTree
 from ._two_steps import TwoSteps
-from ._views import OneStep, Retraced
+from ._views import OneStep, oriented
 
 __all__ = [
     "GAUSSIAN_FIELDS",
+    "AbstractSource",
+    "Between",
     "BrownianGrid",
     "BrownianTree",
     "CellNoise",
-    "Drawn",
+    "CellSource",
     "IndependentNoise",
+    "Interval",
+    "JoinedSource",
+    "Noises",
     "OneStep",
+    "PathSource",
     "Points",
-    "Retraced",
+    "Slot",
     "SobolNoise",
+    "SobolSource",
     "Stream",
     "TwoSteps",
-    "abreast",
+    "at",
     "leaves_of",
+    "oriented",
     "rounding_error",
     "scaled",
     "shuffled",

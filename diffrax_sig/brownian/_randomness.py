@@ -7,10 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ._stream import Stream, Word, to_normal
-
-# The slots before this one hold a cell's Gaussian noise.
-_AREA_SLOT = 5
+from ._stream import Slot, Stream, Word, to_normal
 
 
 @dataclasses.dataclass
@@ -25,7 +22,7 @@ class StreamRandomness:
     def _words(self, count: int, shape: tuple[int, ...]) -> list[Word]:
         words: list[Word] = []
         while len(words) < count:
-            words += self.stream.words(self.index, _AREA_SLOT, shape, self.used)
+            words += self.stream.words(self.index, Slot.AREA, shape, self.used)
             self.used += math.prod(shape)
         return words[:count]
 

@@ -73,3 +73,10 @@ class Retraced(diffrax.AbstractBrownianPath):
         t0, t1 = (self.t0, t0) if t1 is None else (t0, t1)
         forward = self.path.evaluate(-jnp.asarray(t1), -jnp.asarray(t0), left, True)
         return reverse(forward) if use_levy else reverse(forward).W
+
+
+def oriented(
+    direction: int, path: diffrax.AbstractBrownianPath
+) -> diffrax.AbstractBrownianPath:
+    """The path on the solver's clock."""
+    return path if direction > 0 else Retraced(path)

@@ -1,155 +1,209 @@
 """Measuring a few states of a few paths, to tell whether fixed steps can be trusted.
 
 At each state a power iteration on differences of the drift draws out the Jacobian's
-largest eigenvalues. Differences serve any field, with or without a derivative. An eager
-run iterates in NumPy, so that nothing but the two fields is compiled.
+largest eigenvalues. Differences serve any field, with or without a derivative.
 """
 
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
 
-from .._checks import is_traced
-from ..brownian import OneStep
+from ..backend import (
+    SAMPLED_PATHS,
+    Backend,
+    Job,
+    Lanes,
+    compiled,
+    is_transforming,
+    map_paths,
+)
+from ..brownian import OneStep, at
 from ..engine import (
-    PROBED_PATHS,
     PROBED_STATES,
     FixedSteps,
     Inputs,
     Probed,
-    Schedule,
     Stepper,
-    flat_state,
+    flat_states,
     make_schedule,
 )
 from ..equations import AbstractSDE, forward_terms
 from ..stepping import size, traits_of
-from ._stability import Checks, Evidence
+from ._stability import Checks, Evidence, amplification, eigenvalues
 
 _ITERATIONS = 5, 13
-# No step is unstable with every |hλ| below this, so an eager iteration stops there.
-_SLOW = 0.1
 # The share of the noise's variance that rounding may add.
 _MOST_ROUNDING = 0.05
 
-Vectors = Float[Array, "paths states n"]
+Vector = Float[Array, " n"]
 
 
-def check_run(plan: FixedSteps, probed: Probed, paths: int) -> Checks:
-    """Whether the steps of a run of so many paths can be trusted."""
-    stepper, inputs, schedule = plan.stepper, plan.inputs, plan.schedule
-    steps = int(plan.steps.value)
+def check_run(
+    plan: FixedSteps, probed: Probed, paths: int, backend: Backend | None
+) -> Checks:
+    """Whether a run's steps can be trusted. `probed` has its farthest end."""
+    steps, n = int(plan.steps.value), probed.states.shape[-1]
     # The evaluations are kept to a few per cent of the run's, unless they are cheap.
-    allowed = max(paths * steps // 16, 2**14 // stepper.sde.size) // (PROBED_STATES + 1)
-    most = int(np.clip(allowed // _ITERATIONS[1], 1, PROBED_PATHS))
-    iterations = int(np.clip(allowed // (most + 1), *_ITERATIONS))
-    problem = stepper, inputs, schedule, steps, probed, most, iterations
-    return (eqx.filter_jit(_judge) if is_traced(problem) else _judge)(*problem)
+    allowed = max(paths * steps // 16, 2**14 // n) // PROBED_STATES
+    most = min(max(allowed // _ITERATIONS[1], 1), SAMPLED_PATHS)
+    iterations = min(max(allowed // (most + 1), _ITERATIONS[0]), _ITERATIONS[1])
+    if len(probed.paths) > most + 1:
+        picks = np.append(np.linspace(0, len(probed.paths) - 2, most), -1).astype(int)
+        probed = Probed(probed.paths[picks], probed.states[picks])
+    problem = plan.stepper, plan.inputs, plan.outline, steps, probed, iterations
+    if is_transforming():
+        return compiled(_judge, *problem, "xla")
+    return _judge(*problem, None if backend == "native" else backend)
 
 
 def evidence_at_start(sde: AbstractSDE, stepper: Stepper, steps: int) -> Evidence:
     """What so many steps would do at y0, at times all over the span, with no path run."""
-    y0 = np.asarray(flat_state(sde.y0))
-    states = np.broadcast_to(y0, (1, 1, PROBED_STATES + 1, y0.size))
-    probed = Probed(np.zeros((1, 2), np.int32), states, y0[None], np.ones(1))  # pyright: ignore
+    y0 = flat_states(jax.device_get(sde.y0), xp=np)
+    states: Any = np.broadcast_to(y0, (2, PROBED_STATES, y0.size))
     schedule = make_schedule(sde, steps, np.empty(0, sde.time_dtype))  # pyright: ignore
-    steps = len(schedule.starts)
-    return _evidence(stepper, None, schedule, steps, probed, 1, _ITERATIONS[1])
+    run = schedule.outline(PROBED_STATES), steps, Probed(np.zeros(2, np.int32), states)  # pyright: ignore
+    return _evidence(stepper, None, *run, _ITERATIONS[1], None)
 
 
 def _judge(*problem: Any) -> Checks:
-    evidence = _evidence(*problem)
-    return evidence.verdict(jnp if is_traced(evidence.products) else np)
+    return _evidence(*problem).verdict(jnp if is_transforming() else np)
 
 
 def _evidence(
     stepper: Stepper,
     inputs: Inputs | None,
-    schedule: Schedule,
+    outline: Float[Array, " states+1"],
     steps: int,
     probed: Probed,
-    most: int,
     iterations: int,
+    backend: Backend | None,
 ) -> Evidence:
-    xp: Any = jnp if is_traced(schedule, probed) else np
-    traits, (paths, xs) = traits_of(stepper.solver), probed.thinned(most)
-    starts, ends = (xp.asarray(x) for x in (schedule.starts, schedule.ends))
-    last = np.arange(PROBED_STATES + 1) * steps // PROBED_STATES - 1
-    times = xp.where(last < 0, starts[0], ends[last])
-    times = xp.vstack([*[times] * (len(xs) - 1), xp.full_like(times, times[-1])])
-    h, random = (ends - starts).max(), np.random.default_rng(0)
-    signs = lambda *shape: random.choice([-1, 1], shape).astype(xs.dtype)
-    ws = xp.sqrt(h) * signs(*xs.shape[:2], size(stepper.sde.noise_shape))
-    fields = _compiled_fields(stepper, inputs, paths, times, ws)
-    f, noise, friction = fields(xs)
-    xp = jnp if is_traced(f, h) else np  # A field may close over a tracer.
-    drift = lambda xs: h * xp.asarray(fields(xs)[0])
-    # Every other state is moved on as by a solver's first stage. A nonlinear drift can
-    # hold a path at a false equilibrium, where the step is stable.
-    ahead = np.arange(PROBED_STATES + 1) % 2 / traits.stability
-    v: Any = random.uniform(0.5, 1, xs.shape).astype(xs.dtype) * signs(*xs.shape)
-    exact, noise = xs.shape[-1] <= 2, xp.asarray(noise)
-    with np.errstate(all="ignore"):
-        moved = xs + ahead.astype(xs.dtype)[None, :, None] * h * xp.asarray(f)
-        products = _iterate(xp, drift, moved, noise, v, 2 if exact else iterations)
-        rounded = _is_rounded(xp, xs, noise, steps)
-    friction, sizes = (
-        xp.asarray(friction).max() * float(traits.langevin),
-        xp.abs(xs).max(-1),
+    *shape, n = probed.states.shape
+    count, counts = (
+        math.prod(shape),
+        np.array([steps, 2 if n <= 2 else iterations], np.int32),
     )
-    first_order = functools.partial(_is_first_order, stepper, h)
-    found = products, sizes, h, steps, friction, rounded
-    return Evidence(*found, traits, first_order, exact)
+    probe = _Probe(stepper, inputs, probed, outline, counts)
+    found = map_paths(
+        Job(probe, count, iterations, n, n + 6, count, is_brief=True), backend
+    ).each
+    found, xp = found.reshape(*shape, -1), jnp if is_transforming() else np
+    *measured, friction = found[..., :6].transpose(2, 0, 1)
+    with np.errstate(all="ignore"):
+        rounded = _is_rounded(xp, probed.states, found[..., 6:], steps)
+    return Evidence._make([*measured, outline[-1], steps, friction.max(), rounded])
+
+
+def _directions(
+    count: int, n: int, noises: int, dtype: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each state, the signs of its noise and the first vector of its iteration."""
+    random = np.random.default_rng(0)
+    signs = lambda *shape: random.choice([-1, 1], shape).astype(dtype)
+    return signs(count, noises), random.uniform(0.5, 1, (count, n)).astype(
+        dtype
+    ) * signs(count, n)
+
+
+class _Probe(NamedTuple):
+    """Maps the number of a state to one vector of what is measured there.
+
+    That holds the first five fields of `Evidence`, the largest friction, and the noise of
+    a step. `counts` are those of the steps and of the iterations.
+    """
+
+    stepper: Stepper
+    inputs: Inputs | None
+    probed: Probed
+    outline: Float[Array, " states+1"]
+    counts: Any
+
+    def __call__(self, numbers: Int[Array, "*count"]) -> tuple[Array, None]:
+        return lax.stop_gradient(Lanes.of(numbers).map(self._measure)(numbers)), None
+
+    def _measure(self, number: Int[Array, ""]) -> Array:
+        stepper, inputs, (paths, states), outline, counts = self
+        row, column = (f(number, np.int32(PROBED_STATES)) for f in (lax.div, lax.rem))
+        if inputs:
+            stepper = stepper.with_own(inputs.own(stepper, at(paths, row)))
+        sde, traits, h = stepper.sde, traits_of(stepper.solver), outline[-1]
+        t = lax.select(row == len(paths) - 1, outline[-2], at(outline, column))
+        x, n = at(at(states, row), column), states.shape[-1]
+        sizes = len(paths) * PROBED_STATES, n, size(sde.noise_shape)
+        signs, v = (at(table, number) for table in _directions(*sizes, x.dtype))
+        # A solver of the equation's own calculus, so that the drift is not converted.
+        solver = diffrax.Euler() if sde.calculus == "ito" else diffrax.Heun()
+        f, g = forward_terms(sde, OneStep(t, t, None), solver).terms
+        flat = lambda y: lax.stop_gradient(flat_states(y))
+        w = _shaped(lax.sqrt(h) * signs, sde.noise_shape)
+        noise = flat(g.vf_prod(t, _shaped(x, sde.y0), sde.args, w))
+        drift = lambda x: h * flat(f.vf(t, _shaped(x, sde.y0), sde.args))
+        # Every other state is moved on as by a solver's first stage. A nonlinear drift can
+        # hold a path at a false equilibrium, where the step is stable.
+        ahead = (column & 1).astype(x.dtype) / traits.stability
+        vectors = _iterate(drift, x, ahead, noise, v, counts[1])
+        products = lax.dot_general(
+            vectors, vectors, (((1,), (1,)), ((), ())), "highest"
+        )
+        mode, steps = eigenvalues(products, n <= 2), counts[0].astype(x.dtype)
+        growth = amplification(*mode, steps, traits, _is_first_order(stepper, h))
+        friction = 0 * t if sde.friction is None else flat(sde.friction).max()
+        found = *mode, *growth, abs(x).max(), friction * float(traits.langevin)
+        return jnp.concatenate([jnp.stack(found), noise])
 
 
 def _iterate(
-    xp: Any,
-    drift: Callable[[Vectors], Vectors],
-    xs: Vectors,
-    noise: Vectors,
-    v: Vectors,
-    iterations: int,
-) -> Float[Array, "3 3 paths states"]:
-    """The products of the last three vectors of a power iteration that starts at v."""
-    largest = lambda x: xp.abs(x).max(axis=-1, keepdims=True)
-    # Each coordinate is measured in a unit of its own.
-    unit = xp.abs(xs) + xp.abs(noise)
-    unit = xp.maximum(unit, 0.01 * xp.where(largest(unit) > 0, largest(unit), 1))
-    step = math.sqrt(float(np.finfo(xs.dtype).eps)) * unit
-    # Paths often start exactly on a kink or a jump, so look a little to one side.
-    aside = xs + 0.1 * noise + 16 * step * v
-    here = drift(aside)
+    drift: Any, x: Vector, ahead: Array, noise: Vector, v: Vector, iterations: Array
+) -> Float[Array, "3 n"]:
+    """The last three vectors of a power iteration from v.
 
-    def turn(_: Any, vectors: tuple[Vectors, ...]) -> tuple[Vectors, ...]:
-        b, c = (x / (largest(vectors[2]) + 1e-30) for x in vectors[1:])
-        return b, c, (drift(aside + step * c) - here) / step
+    Two turns before it find where to look, so that the drift is compiled once.
+    """
 
-    vectors = v, v, v
-    if xp is jnp:
-        vectors = jax.lax.fori_loop(0, iterations, turn, vectors)
-    else:
-        for k in range(iterations):
-            vectors = turn(k, vectors)
-            if k >= 2 and np.abs(vectors[2]).max() < _SLOW:
-                break
-    return xp.einsum("ipsn,jpsn->ijps", *[xp.stack(vectors)] * 2)
+    def turn(k: Array, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        centre, step, here, *vectors = state
+        scale = abs(vectors[2]).max() + 1e-30
+        b, c = vectors[1] / scale, vectors[2] / scale
+        value = drift(lax.select(k < 0, centre, centre + step * c))
+        moved = x + ahead * value
+        # Each coordinate is measured in a unit of its own.
+        unit = abs(moved) + abs(noise)
+        largest = unit.max()
+        unit = jnp.maximum(unit, 0.01 * jnp.where(largest > 0, largest, 1))
+        small = math.sqrt(float(np.finfo(x.dtype).eps)) * unit
+        # Paths often start exactly on a kink or a jump, so look a little to one side.
+        aside = moved + 0.1 * noise + 16 * small * v
+        return (
+            *_where(k == -2, (aside, small), (centre, step)),
+            *_where(k < 0, (value, v, v, v), (here, b, c, (value - here) / step)),
+        )
+
+    return jnp.stack(
+        lax.fori_loop(np.int32(-2), iterations, turn, (x, v, v, v, v, v))[3:]
+    )
 
 
-def _is_rounded(xp: Any, xs: Vectors, noise: Vectors, steps: int) -> Array:
-    variance, eps = (noise * noise).mean(axis=(0, 1)), float(np.finfo(xs.dtype).eps)
+def _where(holds: Array, first: Any, second: Any) -> list[Array]:
+    return [lax.select(holds, a, b) for a, b in zip(first, second, strict=True)]
+
+
+def _is_rounded(xp: Any, xs: Array, noise: Array, steps: int) -> Array:
+    squares, eps = (xs * xs).reshape(-1, xs.shape[-1]), float(np.finfo(xs.dtype).eps)
+    variance = (noise * noise).sum(axis=(0, 1)) / len(squares)
+    is_lost = lambda rounding: (variance > 0) & (rounding > _MOST_ROUNDING * variance)
+    if xp is np and not is_lost(eps**2 / 24 * squares.max(axis=0)).any():
+        return np.False_  # pyright: ignore[reportReturnType]
     # The median passes over the few paths that blow up.
-    rounding = eps**2 / 24 * xp.median((xs * xs).reshape(-1, xs.shape[-1]), axis=0)
+    rounding = eps**2 / 24 * xp.median(squares, axis=0)
     # It does no harm to a coordinate whose spread comes from the others.
     harmless = rounding * steps < _MOST_ROUNDING * xs[:, -1].var(axis=0)
-    return ((variance > 0) & (rounding > _MOST_ROUNDING * variance) & ~harmless).any()
+    return (is_lost(rounding) & ~harmless).any()
 
 
 def _is_first_order(stepper: Stepper, h: Array) -> bool:
@@ -160,48 +214,12 @@ def _is_first_order(stepper: Stepper, h: Array) -> bool:
         return True
 
 
-def _compiled_fields(stepper: Stepper, *rest: Any) -> Callable[[Vectors], Any]:
-    """`_fields` as a function of the states, which is cheap to call again."""
-    leaves, structure = jax.tree.flatten((Stepper(stepper.sde, stepper.solver), *rest))
-    constants = tuple(None if eqx.is_array(x) else x for x in leaves)
-    arrays = [x if eqx.is_array(x) else None for x in leaves]
-    return functools.partial(_fields, structure, constants, arrays)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _fields(
-    structure: Any, constants: tuple[Any, ...], arrays: list[Any], xs: Vectors
-) -> tuple[Array, ...]:
-    """At each state the drift, the noise of a step, and the largest friction."""
-    pairs = zip(constants, arrays, strict=True)
-    leaves = (x if y is None else y for x, y in pairs)
-    stepper, inputs, paths, times, ws = structure.unflatten(leaves)
-
-    def along(own: Any, *states: Array) -> tuple[Array, ...]:
-        sde = (stepper if own is None else eqx.combine(own, stepper)).sde
-        return jax.vmap(functools.partial(_fields_at, sde))(*states)
-
-    own = inputs and inputs.own(stepper, paths)
-    return jax.lax.stop_gradient(jax.vmap(along)(own, times, xs, ws))
-
-
-def _fields_at(sde: AbstractSDE, t: Array, x: Array, w: Array) -> tuple[Array, ...]:
-    # A solver of the equation's own calculus, so that the drift is not converted.
-    stratonovich = sde.calculus == "stratonovich"
-    solver = diffrax.Heun() if stratonovich else diffrax.Euler()
-    drift, diffusion = forward_terms(sde, OneStep(t, t, None), solver).terms
-    y, w = _shaped(x, sde.y0), _shaped(w, sde.noise_shape)
-    friction = 0 * t if sde.friction is None else flat_state(sde.friction).max()
-    f, noise = drift.vf(t, y, sde.args), diffusion.vf_prod(t, y, sde.args, w)
-    return flat_state(f), flat_state(noise), friction
-
-
 def _shaped(flat: Float[Array, " n"], template: PyTree) -> PyTree[Array]:
     def take(x: Array) -> Array:
         nonlocal flat
         count = 2 if x.dtype.kind == "c" else 1
         parts, flat = jnp.split(flat, [count * x.size])
         parts = parts.reshape(count, *x.shape)
-        return jax.lax.complex(parts[0], parts[1]) if count == 2 else parts[0]
+        return lax.complex(parts[0], parts[1]) if count == 2 else parts[0]
 
     return jax.tree.map(take, template)

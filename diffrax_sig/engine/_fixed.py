@@ -1,9 +1,8 @@
 """Paths with fixed steps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,18 +10,27 @@ from jaxtyping import Array, Float, Int
 
 from .._checks import is_traced
 from .._numerics import all_finite
-from ..brownian import BrownianTree, CellNoise, Points, Stream, shuffled
+from ..backend import Count, Lanes
+from ..baselines import OBABO
+from ..brownian import (
+    AbstractSource,
+    BrownianTree,
+    CellNoise,
+    CellSource,
+    PathSource,
+    Points,
+    SobolSource,
+    Stream,
+    shuffled,
+)
 from ..equations import AbstractSDE
-from ..stepping import size, traits_of
-from ._ensemble import Count
-from ._feeds import AbstractFeed, AheadFeed, CellFeed, PathFeed, at
+from ..stepping import name_of, size, traits_of
 from ._inputs import Inputs
-from ._march import Tape, finish_paths, march
+from ._loop import Loop, Tape
 from ._outcome import Outcome, Status, has_nan, status_of
 from ._paths import tree_for
-from ._probed import Probed
+from ._probed import PROBED_STATES, Probed
 from ._schedule import Schedule, make_schedule
-from ._sobol_feed import SobolFeed, sobol_feed_for
 from ._stages import Stages
 from ._stepper import Stepper
 
@@ -30,30 +38,32 @@ _FEW_LANES = 64
 _MOST_DRAWN_AHEAD = 2**23
 
 
-class FixedSteps(eqx.Module):
-    """Maps a batch of path indices to their saved states.
+class FixedSteps(NamedTuple):
+    """Maps a path's index, or a batch of them, to its outcome and its probed states.
 
     Attributes:
+        outline: That of the schedule, for the checks.
         steps: How many entries of the schedule are in use.
         stream: Path i takes its noise from child i.
         tree: The noise of a solver that samples inside its steps.
         inputs: What each path has of its own.
         only_end: The only save time is t1, so no buffer is needed.
         empty_steps: The schedule may hold steps of length zero.
-        draw_ahead: The batch is too small to fill a vector.
+        ahead: If XLA's batch is too small to fill a vector, a bound on the steps.
         quasi: Path i is a Sobol point, in an order that the key shuffles.
     """
 
     stepper: Stepper
     schedule: Schedule
+    outline: Float[Array, " states+1"]
     steps: Count
     stream: Stream
     tree: BrownianTree | None
     inputs: Inputs | None
-    only_end: bool = eqx.field(static=True)
-    empty_steps: bool = eqx.field(static=True)
-    draw_ahead: bool = eqx.field(static=True)
-    quasi: bool = eqx.field(static=True)
+    only_end: bool
+    empty_steps: bool
+    ahead: int
+    quasi: bool
 
     @staticmethod
     def of(
@@ -73,7 +83,9 @@ class FixedSteps(eqx.Module):
         traced, traits = is_traced(ts, breaks), traits_of(solver)
         lanes = batch_size * size(sde.noise_shape)
         ahead = lanes < _FEW_LANES and lanes * steps <= _MOST_DRAWN_AHEAD
-        schedule = make_schedule(sde, steps, ts, breaks)
+        schedule = make_schedule(
+            sde, steps, ts, breaks, listed=quasi or len(ts) > len(saves)
+        )
         if not traced and len(ts) > len(saves):
             # Fixings that cut no step must not renumber the noise of other cuts.
             plain = make_schedule(sde, steps, saves, breaks)
@@ -82,8 +94,9 @@ class FixedSteps(eqx.Module):
         h, shared_args = abs(sde.t1 - sde.t0) / steps, not (inputs and inputs.has_args)
         return FixedSteps(
             Stepper.of(sde, solver, h, stages, shared_args=shared_args),
-            schedule.padded(256 if ahead else 4096),
-            Count.of(len(schedule.starts)),
+            schedule.padded(),
+            schedule.outline(PROBED_STATES),
+            Count.of(schedule.steps),
             stream,
             tree_for(sde, traits.levy_area, None, stream)
             if traits.inner_times and not quasi
@@ -91,57 +104,91 @@ class FixedSteps(eqx.Module):
             inputs,
             only_end=not traced and list(ts) == [ts.dtype.type(sde.t1)],
             empty_steps=traced,
-            draw_ahead=ahead,
+            ahead=ahead * max(256, 2 ** (schedule.steps - 1).bit_length()),
             quasi=bool(quasi),
         )
 
-    def feed(self, indices: Int[Array, " paths"]) -> AbstractFeed:
-        sde, streams = self.stepper.sde, self.stream.child(indices)
-        if self.tree is not None:
-            return PathFeed(self.schedule, self.tree, streams, sde.direction)
-        noise = CellNoise(sde.noise_shape, traits_of(self.stepper.solver).levy_area)
+    def source(
+        self, indices: Int[Array, "*paths"], points: Points | None
+    ) -> AbstractSource:
+        sde, solver, stages = self.stepper.sde, self.stepper.solver, self.stepper.stages
+        schedule, between = self.schedule, stages is not None and stages.samples_between
+        noise = CellNoise(sde.noise_shape, traits_of(solver).levy_area)
         if self.quasi:
-            order = shuffled(indices.astype(np.uint32), *self.stream.child(0))
-            points = Points.of(self.stream, order)
-            stages, kind = self.stepper.stages, sobol_feed_for(self.stepper.solver)
-            between = stages is not None and stages.samples_between
-            return kind(self.schedule, noise, points, self.steps.value, between)
-        kind = AheadFeed if self.draw_ahead else CellFeed
-        return kind(self.schedule, noise, streams, sde.direction)
+            order = shuffled(
+                indices.reshape(-1).astype(np.uint32), *self.stream.child(0)
+            )
+            times = jnp.append(schedule.starts, schedule.ends[-1])
+            kind = between, _reads_halves(solver), not indices.ndim
+            points = points or Points.of(self.stream, order)
+            return SobolSource(noise, points, times, self.steps.value, *kind)
+        streams = (
+            self.stream.child(indices),
+            sde.direction,
+            between * size(sde.noise_shape),
+        )
+        if self.tree is not None:
+            return PathSource(*streams, self.tree)
+        if not (self.ahead and indices.ndim):
+            return CellSource(*streams, noise)
+        steps = jnp.arange(self.ahead, dtype=np.int32)
+        return CellSource(*streams, noise, jax.vmap(schedule.interval)(steps).counter)
 
-    def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
-        schedule, feed, steps = self.schedule, self.feed(indices), self.steps.value
-        stepper, streams = self.stepper, self.stream.child(indices)
-        own = self.inputs and self.inputs.own(stepper, indices)
+    def __call__(
+        self, indices: Int[Array, "*paths"], points: Points | None = None
+    ) -> tuple[Outcome, Probed]:
+        """`points` takes the place of the Sobol points that the indices would give."""
+        stepper, schedule, steps = self.stepper, self.schedule, self.steps.value
+        lanes, own = (
+            Lanes.of(indices),
+            self.inputs and self.inputs.own(stepper, indices),
+        )
         # The last row takes the steps after the last save time.
-        rows, row = schedule.saves.size + 1, lambda k: at(schedule.slots, k)
-        saving = Tape(rows, row, lambda carry: carry.saved)
-        between = lambda k, _: stepper.between(streams, at(schedule.counters, k))
-        carry, (probed, *kept), _ = march(
-            stepper,
-            feed,
-            steps,
-            own=own,
-            tapes=[Probed.tape(len(indices), steps), *[saving] * (not self.only_end)],
-            empty_steps=self.empty_steps,
-            between=feed.between if isinstance(feed, SobolFeed) else between,
+        saving = Tape(schedule.saves.size + 1, schedule.slot, lambda carry: carry.saved)
+        tapes = [Probed.tape(lanes, steps), *[saving] * (not self.only_end)]
+        source = self.source(indices, points)
+        loop = Loop(
+            stepper, schedule.interval, source, lanes, own, tapes, self.empty_steps
         )
-        if self.only_end:
-            saved = jax.tree.map(lambda y: y[:, None], carry.saved)
-        else:
-            saved = jax.tree.map(lambda ys: ys[:, schedule.saves], kept[0])
-        ys, observed, end = finish_paths(stepper, own, carry, saved, schedule.ends[-1])
-        end = end._replace(y=None) if self.only_end else end
-        status = status_of(
-            (~jax.vmap(all_finite)(ys), Status.NOT_FINITE),
-            (~carry.ok, Status.SOLVER_FAILED),
-            (jax.vmap(has_nan, axis_size=len(indices))(observed), Status.OBSERVED_NAN),
-        )
-        probed = Probed.of(indices, probed, carry.y)
-        return Outcome(ys, status, None, None, probed, observed, end)
+        carry, (probed, *kept), _ = loop.run(steps)
+
+        def finish(own: Any, carry: Any, kept: list[Any]) -> Outcome:
+            if self.only_end:
+                saved = jax.tree.map(lambda y: y[None], carry.saved)
+            else:
+                saved = jax.tree.map(lambda ys: ys[schedule.saves], kept[0])
+            ys, observed, end = stepper.with_own(own).finish(
+                carry, saved, schedule.ends[-1]
+            )
+            end = end._replace(y=None) if end and self.only_end else end
+            status = status_of(
+                (~all_finite(ys), Status.NOT_FINITE),
+                (~carry.ok, Status.SOLVER_FAILED),
+                (has_nan(observed), Status.OBSERVED_NAN),
+            )
+            return Outcome(ys, status, None, None, observed, end)
+
+        return lanes.map(finish)(own, carry, kept), Probed.of(lanes, indices, probed)
 
     def counts(self, status: Int[Array, " paths"]) -> tuple[Array, Array]:
         """The accepted and the rejected steps, which need no place in the loop."""
-        xp: Any = jnp if is_traced(status, self.schedule) else np
-        taken = (self.schedule.ends > self.schedule.starts).sum()
+        xp: Any = jnp if is_traced(status) or self.empty_steps else np
+        starts, ends = self.schedule[:2]
+        taken = (ends > starts).sum() if self.empty_steps else self.steps.value
         return xp.full_like(status, taken), xp.zeros_like(status)
+
+
+def _reads_halves(solver: diffrax.AbstractSolver) -> bool:
+    """Sobol points are laid out in advance, so a solver's queries must be known."""
+    if not traits_of(solver).inner_times:
+        return False
+    if isinstance(solver, diffrax.HalfSolver):
+        reads_halves = not traits_of(solver.solver).inner_times
+    else:
+        reads_halves = isinstance(solver, OBABO | diffrax.LeapfrogMidpoint)
+    if not reads_halves:
+        raise ValueError(
+            "quasi=True draws noise for whole steps and their halves, but "
+            f"{name_of(solver)} may ask for other intervals; pass quasi=False."
+        )
+    return True

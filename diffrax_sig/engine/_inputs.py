@@ -30,7 +30,7 @@ class Inputs(eqx.Module):
         return bool(jax.tree.leaves(self.args))
 
     def own(self, stepper: Stepper, indices: Int[Array, " paths"]) -> Stepper:
-        """The leaves of the stepper that differ between these paths, for `march`."""
+        """The leaves of the stepper that differ between these paths, for a `Loop`."""
         mine = lambda tree: jax.tree.map(lambda x: jnp.asarray(x)[indices], tree)
         blank = jax.tree.map(lambda _: None, stepper)
         args = mine(self.args) if self.has_args else blank.sde.args

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from ._probed import Probed
 from ._resume import End
 
 
@@ -26,14 +25,13 @@ class Status(enum.IntEnum):
 class Outcome(NamedTuple):
     """Saved states, a `Status` and step counts, with a first axis over the paths.
 
-    That of `probed` is over batches. `FixedSteps` gives its counts apart.
+    `FixedSteps` gives its counts apart.
     """
 
     ys: PyTree[Array]
     status: Int[Array, "..."]
     accepted: Any
     rejected: Any
-    probed: Probed | None = None
     observed: PyTree[Array] = None
     end: End | None = None
 

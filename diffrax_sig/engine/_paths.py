@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ..brownian import GAUSSIAN_FIELDS, BrownianGrid, BrownianTree, Retraced, Stream
+from ..brownian import GAUSSIAN_FIELDS, BrownianGrid, BrownianTree, Stream
 from ..equations import AbstractSDE
 from ..signature import Increment
 from ..stepping import traits_of
@@ -51,10 +51,3 @@ def grid_for(
     return BrownianGrid(
         low, high, dt, sde.noise_shape, stream, traits_of(solver).levy_area
     )
-
-
-def oriented(
-    direction: int, path: diffrax.AbstractBrownianPath
-) -> diffrax.AbstractBrownianPath:
-    """The path on the solver's clock."""
-    return path if direction > 0 else Retraced(path)

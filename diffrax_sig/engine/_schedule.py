@@ -11,13 +11,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import as_float, describe, is_traced, require, warn
-from .._numerics import replaced
-from ..brownian import rounding_error
+from .._numerics import like, replaced
+from ..brownian import Interval, at, rounding_error
 from ..equations import AbstractSDE
 from ..tracing import warn_if_differentiated
 
 MAX_STEPS = 10**7
-_MOST_PADDED = 2**20
+_FEW_ROWS, _LEAST_ROWS, _MOST_PADDED = 8, 4096, 2**20
+# More steps share rows, so that memory stays flat. In float32 few more can be told apart,
+# and their times must be rounded from float64.
+_MOST_LISTED = 2**16
 _SMOOTH_SWITCH = (
     "a smooth switch that the steps resolve, such as jax.nn.sigmoid((t - time) / width) "
     "with the width in args"
@@ -35,27 +38,80 @@ _MISSED_BY_GRADIENTS = (
 
 
 class Schedule(NamedTuple):
-    """One entry a step, on the solver's clock.
+    """One row a step, on the solver's clock. In a long run, a row may hold many equal steps.
 
-    `counters` index the noise. A step writes its result to the first save time that is
-    not yet behind it, its entry in `slots`; `saves` gives the slot of each save time.
+    Attributes:
+        counters: The index of a row's first noise.
+        slots: The first save time that is not yet behind a row, to which it writes.
+        saves: The slot of each save time.
+        firsts: In a long run, the number of steps before each row and in all.
+        direction: In a long run, what each step adds to the counter.
     """
 
-    starts: Float[Array, " steps"]
-    ends: Float[Array, " steps"]
-    counters: Int[Array, " steps"]
-    slots: Int[Array, " steps"]
+    starts: Float[Array, " rows"]
+    ends: Float[Array, " rows"]
+    counters: Int[Array, " rows"]
+    slots: Int[Array, " rows"]
     saves: Int[Array, " saves"]
+    firsts: Int[Array, " rows+1"] | None = None
+    direction: Int[Array, ""] | None = None
 
-    def padded(self, least: int) -> "Schedule":
-        """With empty steps up to a round length, so that a new dt keeps its shapes."""
-        steps = len(self.starts)
-        if is_traced(self) or steps > _MOST_PADDED:
+    @property
+    def steps(self) -> int:
+        """Before any padding."""
+        return len(self.starts) if self.firsts is None else int(self.firsts[-1])
+
+    def interval(self, k: Int[Array, ""]) -> Interval:
+        row = self._row(k)
+        start, end, counter = (at(x, row) for x in self[:3])
+        if self.firsts is None or self.direction is None:
+            return Interval(k, start, end, counter)
+        done, steps = (
+            k - at(self.firsts, row),
+            at(self.firsts, row + 1) - at(self.firsts, row),
+        )
+        h = (end - start) / like(steps, start)
+        t0, t1 = (start + like(done + i, h) * h for i in (0, 1))
+        return Interval(
+            k,
+            t0,
+            jnp.where(done + 1 == steps, end, t1),
+            counter + self.direction * done,
+        )
+
+    def slot(self, k: Int[Array, ""]) -> Int[Array, ""]:
+        return at(self.slots, self._row(k))
+
+    def _row(self, k: Int[Array, ""]) -> Int[Array, ""]:
+        if self.firsts is None:
+            return k
+        method = "compare_all" if len(self.starts) <= _FEW_ROWS else "scan_unrolled"
+        return like(jnp.searchsorted(self.firsts[1:-1], k, "right", method=method), k)
+
+    def outline(self, count: int) -> Float[Array, " count+1"]:
+        """The times after even shares of the steps, from none to all, then the longest step."""
+        xp: Any = jnp if is_traced(self) else np
+        nodes, lengths = xp.append(self.starts[0], self.ends), self.ends - self.starts
+        done = np.arange(count) * self.steps // (count - 1)
+        if self.firsts is None:
+            return xp.append(nodes[done], lengths.max())
+        return xp.append(
+            np.interp(done, self.firsts, nodes), (lengths / np.diff(self.firsts)).max()
+        )
+
+    def padded(self) -> "Schedule":
+        """With empty rows up to a round length, so that a new dt keeps its shapes."""
+        rows, least = (
+            len(self.starts),
+            _LEAST_ROWS if self.firsts is None else _FEW_ROWS,
+        )
+        if is_traced(self) or rows > _MOST_PADDED:
             return self
-        extra = max(least, 2 ** (steps - 1).bit_length()) - steps
+        extra = max(least, 2 ** (rows - 1).bit_length()) - rows
         pad = lambda x, last: np.concatenate([x, np.full(extra, last, x.dtype)])
         ends = (self.ends[-1], self.ends[-1], 0, self.slots[-1])
-        return Schedule(*map(pad, self[:4], ends), self.saves)  # pyright: ignore
+        firsts = None if self.firsts is None else pad(self.firsts, self.firsts[-1])
+        return Schedule(*map(pad, self[:4], ends), self.saves, firsts, self.direction)  # pyright: ignore
 
 
 def ordered_ends(sde: AbstractSDE) -> tuple[Any, Any]:
@@ -143,16 +199,36 @@ def check_steps(sde: AbstractSDE, steps: float) -> None:
 
 
 def make_schedule(
-    sde: AbstractSDE, steps: int, ts: Float[Array, " saves"], breaks: Any = ()
+    sde: AbstractSDE,
+    steps: int,
+    ts: Float[Array, " saves"],
+    breaks: Any = (),
+    *,
+    listed: bool = True,
 ) -> Schedule:
-    """Traced times that lie on the grid leave steps of length zero."""
+    """Traced times that lie on the grid leave steps of length zero.
+
+    Unless it must be `listed` a step at a time, a long run's rows hold many.
+    """
     xp: Any = jnp if is_traced(ts, breaks) else np
     low, high = ordered_ends(sde)
-    grid = np.linspace(float(low), float(high), steps + 1).astype(sde.time_dtype)
+    listed = (
+        listed or xp is jnp or steps <= _MOST_LISTED or sde.time_dtype != np.float64
+    )
+    nodes = (
+        np.arange(steps + 1) if listed else _nodes_near(ts, breaks, low, high, steps)
+    )
+    grid = (nodes * ((float(high) - float(low)) / steps) + float(low)).astype(
+        sde.time_dtype
+    )
+    grid[-1] = high
 
     def snapped(times: Array, slack: Any) -> Array:
         nearest = xp.round((times - low) / (high - low) * steps).astype(np.int32)
-        nearest = xp.asarray(grid)[xp.clip(nearest, 0, steps)]
+        nearest = xp.clip(nearest, 0, steps)
+        nearest = xp.asarray(grid)[
+            nearest if listed else np.searchsorted(nodes, nearest)
+        ]
         return xp.where(xp.abs(times - nearest) <= slack, nearest, times)
 
     # Save times are often made in float32, so that much error is forgiven.
@@ -167,7 +243,7 @@ def make_schedule(
     # the node's noise. Both directions of solve number the steps alike.
     cuts = xp.concatenate([ts[:: sde.direction], breaks])
     times = xp.concatenate([cuts, grid])
-    counters = np.concatenate([-1 - np.arange(cuts.size), np.arange(steps + 1)])
+    counters = np.concatenate([-1 - np.arange(cuts.size), nodes])
     order = xp.argsort(times, stable=True)
     times, counters = times[order], xp.asarray(counters, np.int32)[order][:-1]
     if xp is np:
@@ -176,6 +252,21 @@ def make_schedule(
 
     times, ts = sde.direction * times[:: sde.direction], sde.direction * ts
     slots, saves = (xp.searchsorted(ts, t).astype(np.int32) for t in (times[1:], ts))
-    return Schedule._make(
-        (times[:-1], times[1:], counters[:: sde.direction], slots, saves)
+    counters, many = counters[:: sde.direction], ()
+    if not listed:
+        lengths = np.append(np.diff(nodes), 1)[np.searchsorted(nodes, counters)]
+        lengths = np.where(counters < 0, 1, lengths).astype(np.int32)
+        counters = counters + (lengths - 1) * (sde.direction < 0)
+        many = (
+            np.append(0, np.cumsum(lengths)).astype(np.int32),
+            np.int32(sde.direction),
+        )
+    return Schedule(times[:-1], times[1:], counters, slots, saves, *many)  # pyright: ignore
+
+
+def _nodes_near(ts: Any, breaks: Any, low: Any, high: Any, steps: int) -> np.ndarray:
+    """The ends of the grid, and the nodes on both sides of each cut."""
+    places = np.round((np.append(ts, breaks) - low) / (high - low) * steps).astype(int)
+    return np.unique(
+        np.clip([0, steps, *(places - 1), *places, *(places + 1)], 0, steps)
     )

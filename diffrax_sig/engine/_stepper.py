@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._numerics import replaced, select
-from ..brownian import CellNoise, OneStep, Stream, abreast
+from ..backend import compiled
+from ..brownian import CellNoise, OneStep, Stream
 from ..equations import AbstractSDE, forward_terms
 from ..observe import Between, Stretch
 from ..stepping import AbstractInformedSolver, prepared, size, traits_of
@@ -18,7 +19,6 @@ from ._resume import Earlier, End, kept_solver_state, resumed_solver_state
 from ._stages import Memories, Stages
 
 Time = Float[Array, ""]
-_BETWEEN_SLOT = 6
 
 
 class Carry(NamedTuple):
@@ -64,8 +64,13 @@ class Stepper(eqx.Module):
         """With the work done that all paths share, for steps of about this length."""
         t0, bare = sde.direction * sde.t0, without_span(sde)
         if shared_args and isinstance(solver, AbstractInformedSolver):
-            solver = _prepared(bare, solver, np.asarray([t0, t0 + h], sde.time_dtype))
+            ends = np.asarray([t0, t0 + h], sde.time_dtype)
+            solver = compiled(_prepared, bare, solver, ends)
         return Stepper(bare, solver, stages)
+
+    def with_own(self, own: Any) -> "Stepper":
+        """With one path's leaves from `Inputs.own`, if there are any."""
+        return self if own is None else eqx.combine(own, self)
 
     def between(self, streams: Stream, index: ArrayLike) -> Between | None:
         """A step's randomness for the stages, with a last axis over the paths.
@@ -75,7 +80,7 @@ class Stepper(eqx.Module):
         if self.stages is None or not self.stages.samples_between:
             return None
         noises = size(self.sde.noise_shape)
-        return Between(*abreast(streams, index, 1, noises, slot=_BETWEEN_SLOT))
+        return Between.of(streams, index, noises)
 
     def start(
         self,
@@ -118,7 +123,8 @@ class Stepper(eqx.Module):
         y, error, _, state, result = self.solver.step(
             terms, t0, t1, carry.y, self.sde.args, carry.solver_state, made_jump
         )
-        ok = diffrax.is_okay(result)
+        # Diffrax compiles a comparison to tell even of a constant.
+        ok = result is diffrax.RESULTS.successful or diffrax.is_okay(result)
         if self.stages is None or carry.memories is None:
             return Carry(y, state, carry.ok & ok), error
         step = self._stretch(t0, t1, carry.y, y, path, between)
@@ -173,7 +179,6 @@ class Stepper(eqx.Module):
         return self.stages.stretch(self.sde, (t0, t1, y0, y1), increment, between)
 
 
-@eqx.filter_jit
 def _prepared(
     sde: AbstractSDE, solver: diffrax.AbstractSolver, ends: Float[np.ndarray, " 2"]
 ) -> diffrax.AbstractSolver:

@@ -10,24 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics import all_finite, like
-from ..backend import device_count, sharded
+from ..backend import AbstractBatches, Lanes
 from ..brownian import IndependentNoise, SobolNoise, Stream
-from ..engine import Stepper, Tape, finish_paths, march
+from ..engine import Loop, Stepper, Tape, finish_paths
 from ..stepping import for_step
-from ._couplings import FINE, Cells, Count, CoupledFeed, Coupling
+from ._couplings import FINE, Cells, Count, CoupledSource, Coupling
 from ._grid import Grid
 from ._lanes import points_of
-from ._moments import SCRAMBLES, SUMMARY_ROWS, summarise
+from ._moments import SCRAMBLES, summarise
 from ._payoff import End, FlatPayoff, inputs_of, with_inputs
 
 _UNDEFINED, _FAILED = 1, 2
 
 
-class Job(NamedTuple):
+class LevelBatch(NamedTuple):
     """A batch to draw: its level, its number there, and the paths of each sample."""
 
     before: Int[Array, " knots"]
@@ -49,26 +48,26 @@ class Batch(eqx.Module):
     sensitivities: bool = eqx.field(static=True)
 
     def __call__(
-        self, job: Job, cells: Cells, most_steps: int
+        self, which: LevelBatch, cells: Cells, most_steps: int
     ) -> tuple[Float[Array, "2 rows outputs"], Cells]:
         """The summaries of fine minus coarse, and of the first fine payoff alone.
 
         A path that failed makes them infinite, and a payoff that is NaN makes them NaN.
         """
         shares = np.stack([self.coupling.shares, np.arange(4) == FINE], axis=1)
-        grid, source = Grid(self.knots, job.before), self.source(job, most_steps)
+        grid, source = Grid(self.knots, which.before), self.source(which, most_steps)
 
         def add_path(role: Count, state: tuple) -> tuple:
             samples, worst, cells = state
-            feed = CoupledFeed(grid, source, cells, role, self.coupling)
-            outputs, trouble, cells = self._outputs(feed)
+            noise = CoupledSource(grid, source, cells, role, self.coupling)
+            outputs, trouble, cells = self._outputs(noise)
             share = like(shares, outputs)[role, :, None, None]
             return samples + share * outputs[None], jnp.maximum(worst, trouble), cells
 
         samples = jnp.zeros((2, self.outputs, self.lanes), self.knots.dtype)
         start = samples, jnp.zeros(self.lanes, np.int32), cells
         samples, trouble, cells = jax.lax.fori_loop(
-            jnp.int32(0), job.paths, add_path, start
+            jnp.int32(0), which.paths, add_path, start
         )
         summaries = summarise(samples.reshape(-1, self.lanes))
         summaries = summaries.reshape(-1, 2, self.outputs).swapaxes(0, 1)
@@ -78,28 +77,28 @@ class Batch(eqx.Module):
         )
         return jnp.where(trouble == _UNDEFINED, jnp.nan, summaries), cells
 
-    def source(self, job: Job, most_steps: int) -> IndependentNoise:
+    def source(self, which: LevelBatch, most_steps: int) -> IndependentNoise:
         """A level's steps mark its key, in bits that its scrambles leave alone."""
-        (key0, key1), steps = self.stream, job.before[-1]
+        (key0, key1), steps = self.stream, which.before[-1]
         stream = Stream(key0, key1 ^ (steps.astype(np.uint32) * SCRAMBLES))
         points = points_of(
-            stream, job.number, self.lanes, SCRAMBLES if self.quasi else 1
+            stream, which.number, self.lanes, SCRAMBLES if self.quasi else 1
         )
         cells, extras = self.coupling.cells, int(self.coupling.between)
         if not self.quasi:
             return IndependentNoise(cells, points, extras=extras)
-        time = Grid(self.knots, job.before).time
+        time = Grid(self.knots, which.before).time
         return SobolNoise(cells, points, steps, time, most_steps, extras=extras)
 
-    def _outputs(self, feed: CoupledFeed) -> tuple[Array, Array, Cells]:
+    def _outputs(self, noise: CoupledSource) -> tuple[Array, Array, Cells]:
         """The payoffs of one path of each sample and their slopes, and what went wrong."""
         sde, solver = self.stepper.sde, self.stepper.solver
         if self.coupling.halves:
-            solver = for_step(solver, cells=1 + feed.is_coarse)
+            solver = for_step(solver, cells=1 + noise.is_coarse)
 
         def payoffs(inputs: dict[str, PyTree]) -> tuple[Array, tuple]:
             stepper = Stepper(with_inputs(sde, inputs), solver, self.stepper.stages)
-            end, ok, cells = _run(stepper, feed)
+            end, ok, cells = _run(stepper, noise)
             values = self.payoff(end)
             trouble = jnp.where(jnp.isnan(values).any(axis=0), _UNDEFINED, 0)
             is_sound = ok & jax.vmap(all_finite)(end[0])
@@ -117,51 +116,40 @@ class Batch(eqx.Module):
         return jnp.concatenate([values, *rows]), *rest
 
 
-def _run(stepper: Stepper, feed: CoupledFeed) -> tuple[End, Array, Cells]:
+def _run(stepper: Stepper, noise: CoupledSource) -> tuple[End, Array, Cells]:
     """What the payoff is given, whether each path's steps succeeded, and the cells."""
-    stages, grid = stepper.stages, feed.grid
-    row = lambda k: grid.next_knot((k + 1) << feed.is_coarse)
+    stages, grid = stepper.stages, noise.grid
+    row = lambda k: grid.next_knot((k + 1) << noise.is_coarse)
     has_fixings = stages is not None and stages.times.size > 1
     tapes = [Tape(grid.knots.size, row, lambda carry: carry.saved)] * has_fixings
-    steps = grid.before[-1] >> feed.is_coarse
-    carry, kept, cells = march(stepper, feed, steps, tapes=tapes, between=feed.between)
+    steps = grid.before[-1] >> noise.is_coarse
+    lanes = Lanes(noise.source.shape[-1])
+    carry, kept, cells = Loop(stepper, noise.interval, noise, lanes, tapes=tapes).run(
+        steps
+    )
     if stages is None:
         return (carry.y,), carry.ok, cells
     saved = jax.tree.map(lambda x: x[:, None], carry.saved)
     if has_fixings:
         rows = grid.nearest_knots(stepper.sde.direction * stages.times)
         saved = jax.tree.map(lambda x: x[:, rows], kept[0])
-    ys, observed, _ = finish_paths(stepper, None, carry, saved)
+    ys, observed, _ = finish_paths(lanes, stepper, None, carry, saved)
     return (jax.tree.map(lambda y: y[:, 0], ys), observed), carry.ok, cells
 
 
-@eqx.filter_jit
-def run_batches(
-    batch: Batch,
-    table: Int[np.ndarray, "slots columns"],
-    most_steps: int,
-    mesh: Mesh | None,
-) -> Float[Array, "slots 2 rows outputs"]:
-    """The summaries of the jobs in the first rows of a table. Devices take turns.
+class Round(AbstractBatches):
+    """The batches in a table. A row holds the fields of a `LevelBatch` in order, or zeros."""
 
-    A row holds a job's fields in order, and the unused ones are zero.
-    """
+    batch: Batch
+    table: Int[Array, "slots columns"]
+    most_steps: int
 
-    def on_device(batch: Batch, tables: Array) -> Array:
-        (table,) = tables
+    def start(self) -> Cells:
+        return Cells.empty(self.batch.source(self._row(0), self.most_steps))
 
-        job = lambda row: Job(row[:-2], *row[-2:])
+    def __call__(self, memory: Cells, number: Count) -> tuple[Cells, Array]:
+        return self.batch(self._row(number), memory, self.most_steps)[::-1]
 
-        def run(slot: Count, state: tuple[Array, Cells]) -> tuple[Array, Cells]:
-            summaries, cells = batch(job(table[slot]), state[1], most_steps)
-            return state[0].at[slot].set(summaries), cells
-
-        shape = (len(table), 2, SUMMARY_ROWS, batch.outputs)
-        cells = Cells.empty(batch.source(job(table[0]), most_steps))
-        start = jnp.zeros(shape, batch.knots.dtype), cells
-        jobs = jnp.sum(table[:, -1] > 0, dtype=np.int32)
-        return jax.lax.fori_loop(jnp.int32(0), jobs, run, start)[0][None]
-
-    tables = table.reshape(-1, device_count(mesh), table.shape[1]).swapaxes(0, 1)
-    buffers = sharded(on_device, batch, tables, mesh)
-    return buffers.swapaxes(0, 1).reshape(-1, *buffers.shape[2:])
+    def _row(self, number: Count | int) -> LevelBatch:
+        row = self.table[number]
+        return LevelBatch(row[:-2], *row[-2:])

@@ -19,9 +19,16 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics import like, select
 from ..backend import store
-from ..brownian import CellNoise, IndependentNoise, OneStep, TwoSteps, weighted
-from ..engine import AbstractFeed
-from ..observe import Between
+from ..brownian import (
+    AbstractSource,
+    Between,
+    CellNoise,
+    IndependentNoise,
+    Interval,
+    OneStep,
+    TwoSteps,
+    weighted,
+)
 from ..signature import SpaceSpaceLevyArea, wedge
 from ._grid import Grid
 
@@ -174,7 +181,7 @@ class _Drawn(NamedTuple):
     cells: Array | None
 
 
-class CoupledFeed(AbstractFeed):
+class CoupledSource(AbstractSource):
     """The steps of one of a sample's paths, from the fine grid and its cells."""
 
     grid: Grid
@@ -187,10 +194,9 @@ class CoupledFeed(AbstractFeed):
     def is_coarse(self) -> Count:
         return self.role & 1
 
-    def times(self, k: Count) -> tuple[Time, Time]:
-        return self.grid.time(k << self.is_coarse), self.grid.time(
-            (k + 1) << self.is_coarse
-        )
+    def interval(self, k: Count) -> Interval:
+        t0, t1 = (self.grid.time(j << self.is_coarse) for j in (k, k + 1))
+        return Interval(k, t0, t1, k)
 
     def start(self) -> Cells:
         cells = self.cells
@@ -198,8 +204,8 @@ class CoupledFeed(AbstractFeed):
         drawn = jnp.where(are_kept, cells.drawn, 0)
         return cells._replace(drawn=drawn, source=self.source.rewound(cells.source))
 
-    def draw(self, state: Cells, k: Count, t0: Time, t1: Time) -> tuple[_Drawn, Cells]:
-        cell = k << self.is_coarse
+    def draw(self, state: Cells, step: Interval) -> tuple[_Drawn, Cells]:
+        cell = step.k << self.is_coarse
         last = jnp.where(self.role == FINE, cell, cell | 1)
         cells = jax.lax.while_loop(
             lambda x: x.drawn <= last, lambda x: self._next(x), state
@@ -211,7 +217,7 @@ class CoupledFeed(AbstractFeed):
             ),
             (cells.normals, cells.areas),
         )
-        weights = jnp.asarray(self.coupling.weights)[self.role, k & 1]
+        weights = jnp.asarray(self.coupling.weights)[self.role, step.k & 1]
         known = [z for normals in pair for z in normals]
         normals = store(weighted(weights.reshape(len(weights), -1), known))
         area = (
@@ -236,15 +242,14 @@ class CoupledFeed(AbstractFeed):
         alone = [whole, jax.tree.map(jnp.zeros_like, whole)]
         return TwoSteps(t0, t1, *select(self.is_coarse == 1, halves, alone))
 
-    def between(self, k: Count, drawn: _Drawn) -> Between | None:
-        """What observers sample the inside of the k-th step from."""
+    def between(self, drawn: _Drawn, step: Interval) -> Between | None:
         if not self.coupling.between:
             return None
         first, *rest = drawn.normals[self.source.cell.fields :]
         if not self.coupling.splits:
             return Between(first)
-        (t0, t1), (gap, second) = self.times(k), rest
-        bulge = like(jnp.sqrt((t1 - t0) / 8), gap) * gap
+        gap, second = rest
+        bulge = like(jnp.sqrt((step.t1 - step.t0) / 8), gap) * gap
         return Between(first, (bulge, second), self.is_coarse == 1)
 
     def _next(self, cells: Cells) -> Cells:

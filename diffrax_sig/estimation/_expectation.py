@@ -1,7 +1,5 @@
 """An expected payoff from a fixed budget of paths and steps."""
 
-import collections
-import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -16,34 +14,42 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import as_count, is_traced
 from .._numerics import like
-from ..backend import device_count, progress_bar, sharded
+from ..backend import (
+    AbstractBatches,
+    Backend,
+    Lanes,
+    compiled,
+    device_count,
+    is_transforming,
+    map_reduce,
+    only_xla,
+    pinned,
+    progress_bar,
+)
 from ..brownian import Stream
 from ..diagnostics import Checks, check_run
 from ..engine import (
-    AbstractFeed,
-    Count,
+    PROBED_STATES,
     FixedSteps,
     Probed,
     Stages,
     Stepper,
     break_times,
     count_steps,
+    flat_states,
     save_times,
     without_span,
 )
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..stepping import name_of
-from ..tracing import is_transformed, warn_if_differentiated
+from ..tracing import warn_if_differentiated
 from ._lanes import count_lanes, points_of
 from ._moments import SCRAMBLES
-from ._payoff import FlatPayoff, Payoff, outline
+from ._payoff import FlatPayoff, Payoff
 
 # An eager run returns to Python after about this many updates of one coordinate a device.
 _WORK_PER_ROUND = 2**24
 _MOST_OUTPUTS = 2**22
-# Programs that need not be asked again whether they close over a tracer. Their hashes
-# would not do, since that of a pytree's structure leaves out the static fields.
-_RUN_EAGERLY: collections.deque = collections.deque(maxlen=32)
 
 _FAILED = (
     "Some paths or their payoffs became infinite or NaN: the solution explodes, a field or "
@@ -84,6 +90,7 @@ def expectation(
     throw: bool = True,
     mesh: Mesh | None = None,
     progress: bool = True,
+    backend: Backend | None = None,
 ) -> Expectation:
     """E[payoff(y(t1))] from a fixed number of paths and steps, in constant memory.
 
@@ -111,8 +118,10 @@ def expectation(
         throw: Raise if a path fails or a payoff is not finite. If False, give NaN.
         mesh: Devices to share the paths between; see `device_mesh`.
         progress: Show a bar once an eager run has lasted two seconds.
+        backend: "xla" or None. The kernel does not run these sums, so "native" is refused.
     """
     check_sde(sde)
+    only_xla(backend, "expectation")
     breaks = break_times(sde, found=solver is None)
     solver = choose_solver(sde, solver, adaptive=False)
     paths, times = as_count("paths", paths), save_times(sde, ts)
@@ -124,40 +133,26 @@ def expectation(
     stages = None if observe is None else Stages.of(observe, sde, times)
     breaks = stages.with_jump_times(sde, breaks) if stages else breaks
     stepper = Stepper(without_span(sde), solver, stages)
-
-    def plan(slopes: bool) -> tuple[_Run, int]:
-        flat = FlatPayoff.of(payoff, stepper, slopes=slopes)
-        outputs = flat.size * times.size
-        if not 1 <= outputs <= _MOST_OUTPUTS:
-            raise ValueError(
-                f"expectation estimates from 1 to {_MOST_OUTPUTS} numbers at once, but "
-                f"the payoff gives {flat.size} at each of {times.size} time(s)."
-            )
-        held = max(outputs, sde.size * (stages.times if stages else times).size)
-        lanes = count_lanes(sde.size, held, flat, 2 * math.ceil(paths / devices) - 1)
-        options = {"breaks": breaks, "quasi": quasi, "stages": stages}
-        fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
-        run = _Run(fixed, flat, np.asarray(paths, np.uint32), lanes, times.size)
-        return run, math.ceil(paths / (lanes * devices))
-
-    traced = is_traced(stepper, payoff, stream, times, breaks)
-    run, turns = plan(slopes=traced)
-    # A tracer may also come by way of what a function closes over.
-    is_known = (program := outline(run)) in _RUN_EAGERLY
-    ask = lambda: _totals(run, np.array([0, 1], np.int32), None, mesh)
-    if not (traced or is_known) and is_transformed(ask):
-        (run, turns), traced = plan(slopes=True), True
-    if traced:
-        pinned = Count(int(run.fixed.steps.value))
-        run = eqx.tree_at(lambda x: x.fixed.steps, run, pinned)
-        totals = _totals(run, np.array([0, turns], np.int32), turns, mesh)
+    flat = FlatPayoff.of(payoff, stepper, slopes=is_transforming())
+    outputs = flat.size * times.size
+    if not 1 <= outputs <= _MOST_OUTPUTS:
+        raise ValueError(
+            f"expectation estimates from 1 to {_MOST_OUTPUTS} numbers at once, but "
+            f"the payoff gives {flat.size} at each of {times.size} time(s)."
+        )
+    held = max(outputs, sde.size * (stages.times if stages else times).size)
+    lanes = count_lanes(sde.size, held, flat, 2 * math.ceil(paths / devices) - 1)
+    options = {"breaks": breaks, "quasi": quasi, "stages": stages}
+    fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
+    run = _Run(fixed, flat, np.asarray(paths, np.uint32), lanes, times.size)
+    turns = math.ceil(paths / (lanes * devices))
+    if is_transforming():
+        totals = compiled(_totals, pinned(run), None, turns, mesh)
     else:
-        each = max(1, _WORK_PER_ROUND // (run.lanes * (steps + times.size) * sde.size))
+        each = max(1, _WORK_PER_ROUND // (lanes * (steps + times.size) * sde.size))
         totals = _in_rounds(run, turns, each, mesh, progress)
-        if not is_known:
-            _RUN_EAGERLY.append(program)
     found = totals.estimate(bool(quasi))
-    checks = check_run(run.fixed, totals.probed, paths)
+    checks = check_run(run.fixed, totals.probed, paths, backend)
     checks.warn()
     if throw:
         found = _checked(found)
@@ -214,31 +209,41 @@ def _still(x: Any) -> Any:
     return jax.lax.stop_gradient(x) if is_traced(x) else x
 
 
-class _Scrambles(FixedSteps):
-    """Takes a batch's first path, and runs the batch under every scramble."""
-
-    def feed(self, indices: Int[Array, " paths"]) -> AbstractFeed:
-        points = points_of(self.stream, indices[0] // indices.size, indices.size)
-        return eqx.tree_at(lambda x: x.points, super().feed(indices), points)
-
-
-class _Run(eqx.Module):
+class _Run(AbstractBatches):
     fixed: FixedSteps
     payoff: FlatPayoff
     paths: Int[np.ndarray, ""]
     lanes: int = eqx.field(static=True)
     times: int = eqx.field(static=True)
 
-    def batch(self, number: Int[Array, ""]) -> _Totals:
+    def start(self) -> _Totals:
+        sde, outputs = self.fixed.stepper.sde, self.payoff.size * self.times
+        paths = len(Lanes(self.lanes).sampled(np.empty(self.lanes))) + 1
+        states = paths, PROBED_STATES, flat_states(sde.y0).size
+        shapes = (
+            (SCRAMBLES, 1),
+            (1, outputs),
+            (SCRAMBLES, outputs),
+            (1, outputs),
+            states,
+        )
+        *sums, states = (jnp.zeros(shape, sde.time_dtype) for shape in shapes)
+        return _Totals._make([*sums, Probed(jnp.zeros(paths, np.int32), states)])
+
+    def __call__(self, memory: _Totals, number: Int[Array, ""]) -> tuple[_Totals, None]:
+        return memory.plus(self._batch(number)), None
+
+    def total(self, memory: _Totals) -> _Totals:
+        return memory
+
+    def _batch(self, number: Int[Array, ""]) -> _Totals:
         """Path i is point i // 16 of scramble i % 16."""
         order = np.arange(self.lanes, dtype=np.uint32).reshape(-1, SCRAMBLES).T
         indices = number.astype(np.uint32) * self.lanes + order
         fixed = self.fixed
-        if fixed.quasi:
-            fixed = _Scrambles(
-                *(getattr(fixed, x.name) for x in dataclasses.fields(fixed))
-            )
-        outcome = fixed(indices.ravel())
+        points = points_of(fixed.stream, number, self.lanes) if fixed.quasi else None
+        outcome, probed = fixed(indices.ravel(), points)
+        ends = outcome.ys if fixed.only_end else outcome.end.y  # pyright: ignore
         observed = () if fixed.stepper.stages is None else (outcome.observed,)
         values = jax.vmap(lambda y: self.payoff((y, *observed)), 1)(outcome.ys)
         if self.payoff.warning:
@@ -264,35 +269,14 @@ class _Run(eqx.Module):
             centre[None],
             gaps.sum(axis=2).T,
             squares[None],
-            outcome.probed,  # pyright: ignore
+            probed.with_farthest(ends, indices.ravel()),
         )
 
 
-@eqx.filter_jit
-def _totals(
-    run: _Run, span: Int[np.ndarray, " 2"], turns: int | None, mesh: Mesh | None
-) -> _Totals:
-    """Each device takes a batch for each turn in the span. Reverse mode needs `turns`."""
-    devices = device_count(mesh)
-
-    def on_device(shared: tuple[_Run, Array], device: Array) -> _Totals:
-        run, (first, last) = shared
-        # Rematerialising keeps one batch's intermediate values alive in a gradient.
-        batch = jax.checkpoint(lambda number: run.batch(number), prevent_cse=False)
-        add = lambda turn, totals: totals.plus(batch(turn * devices + device[0]))
-        outputs, dtype = run.payoff.size * run.times, run.fixed.stepper.sde.time_dtype
-        shapes = (SCRAMBLES, 1), (1, outputs), (SCRAMBLES, outputs), (1, outputs)
-        blank = Probed.blank(run.lanes, run.fixed.stepper.sde)
-        totals = _Totals._make([*(jnp.zeros(shape, dtype) for shape in shapes), blank])
-        if turns is None:
-            totals = jax.lax.fori_loop(first, last, add, totals)
-        else:
-            each = lambda totals, turn: (add(turn, totals), None)
-            totals, _ = jax.lax.scan(each, totals, jnp.arange(turns, dtype=np.int32))
-        return jax.tree.map(lambda x: x[None], totals)
-
-    rows = sharded(on_device, (run, span), jnp.arange(devices, dtype=np.int32), mesh)
-    parts = (jax.tree.map(lambda x, i=i: x[i], rows) for i in range(devices))
+def _totals(run: _Run, span: Any, turns: int, mesh: Mesh | None) -> _Totals:
+    """Over all devices; see `map_reduce`."""
+    rows = map_reduce(run, span, turns, mesh)[0]
+    parts = (jax.tree.map(lambda x, i=i: x[i], rows) for i in range(device_count(mesh)))
     return functools.reduce(_Totals.plus, parts)
 
 
@@ -303,8 +287,8 @@ def _in_rounds(
     totals = None
     with progress_bar(int(run.paths), "path", progress) as bar:
         for first in range(0, turns, each):
-            span = np.array([first, min(first + each, turns)], np.int32)
-            *sums, probed = jax.device_get(_totals(run, span, None, mesh))
+            span = np.array([first, min(each, turns - first)], np.int32)
+            *sums, probed = jax.device_get(compiled(_totals, run, span, 1, mesh))
             part = _Totals._make([*(x.astype(np.float64) for x in sums), probed])
             with np.errstate(invalid="ignore"):
                 totals = part if totals is None else totals.plus(part)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from ..backend import default_batch_size
 from ..brownian import Points, Stream
-from ..engine import default_batch_size
 from ._jumps import LEAST_LANES
 from ._moments import SCRAMBLES
 from ._payoff import FlatPayoff

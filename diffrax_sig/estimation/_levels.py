@@ -13,10 +13,10 @@ from jaxtyping import Int
 from tqdm import tqdm
 
 from .._checks import is_traced
-from ..backend import device_count
+from ..backend import compiled, device_count, map_reduce
 from ..engine import check_steps
 from ..equations import AbstractSDE
-from ._batches import Batch, run_batches
+from ._batches import Batch, Round
 from ._moments import Moments
 
 # A round returns to Python after about this many updates of one coordinate a device.
@@ -174,7 +174,9 @@ class Sampler:
             rows[:, :-2], rows[:, -2], rows[:, -1] = tally.before, numbers, tally.paths
         steps = max(tally.steps for tally, _ in groups)
         bound = next(x for x in _STEP_BOUNDS if x >= steps) if self.batch.quasi else 0
-        summaries = run_batches(self.batch, table, bound, self.mesh)
+        devices, batches = device_count(self.mesh), Round(self.batch, table, bound)  # pyright: ignore
+        span = np.array([0, math.ceil(len(jobs) / devices)], np.int32)
+        _, summaries = compiled(map_reduce, batches, span, slots // devices, self.mesh)
         if is_traced(summaries):
             raise TypeError(NOT_TRACEABLE)
         parts = np.split(np.asarray(summaries), ends)

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_float, as_positive, is_traced
-from ..backend import device_count, progress_bar
+from ..backend import Backend, device_count, only_xla, progress_bar
 from ..brownian import Stream
 from ..engine import Stages, Stepper, break_times, save_times, without_span
 from ..equations import AbstractSDE, check_sde, choose_solver
@@ -45,6 +45,7 @@ def mlmc(
     max_total_steps: float = 1e11,
     mesh: Mesh | None = None,
     progress: bool = True,
+    backend: Backend | None = None,
 ) -> MultilevelEstimate:
     """E[payoff(y(t1))] to a root mean squared error, by multilevel Monte Carlo.
 
@@ -98,8 +99,10 @@ def mlmc(
         mesh: The devices to use, as from `device_mesh()`. The samples do not depend on
             how many there are.
         progress: Show a bar once the run has taken two seconds.
+        backend: "xla" or None. The kernel does not run these sums, so "native" is refused.
     """
     check_sde(sde)
+    only_xla(backend, "mlmc")
     if is_traced(sde, payoff, key, rmse, solver, observe):
         raise TypeError(NOT_TRACEABLE)
     rmse = as_positive("rmse", as_float("rmse", rmse))

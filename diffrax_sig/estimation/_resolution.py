@@ -46,8 +46,7 @@ class Resolution(NamedTuple):
             return Resolution(steps, _PROBES[0], damps=False)
         if traits.exact_drift:
             return Resolution(steps, _PROBES[0], damps=False)
-        with np.errstate(all="ignore"):
-            growth, angle = evidence_at_start(sde, stepper, 1).eigenvalues(np)
+        growth, angle = evidence_at_start(sde, stepper, 1)[:2]
         wanted = _STEPS_A_RADIAN * np.where(growth > -_DEAD, angle, 0).max()
         probe = next((x for x in _PROBES if not x < wanted), _PROBES[-1])
         return Resolution(steps, probe, damps=True)

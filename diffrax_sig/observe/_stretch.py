@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import describe
-from ..brownian import OneStep
+from ..brownian import Between, Noises, OneStep
 from ..equations import AbstractSDE, explained
 from ..stepping import inner_ends, off_poles
 from ..tracing import with_flat_roots
@@ -20,30 +20,6 @@ from ..tracing import with_flat_roots
 Y = PyTree[Array]
 Time = Float[Array, ""]
 Function = Callable[[Any, Y, PyTree], Any]
-# A number for each Brownian motion, in the order of the leaves of W.
-Noises = Float[Array, " noises"]
-
-
-class Between(NamedTuple):
-    """The randomness of a step's inside. It is independent of what the solver is given.
-
-    Attributes:
-        normals: Standard normals. With `halves`, those of the step's first half.
-        halves: To share the noise of two finer steps: W(midpoint) less the mean of W at
-            the ends, and the normals of the second half.
-        is_split: Where this is False, `halves` is ignored, so that one compiled step can
-            serve both levels.
-    """
-
-    normals: Noises
-    halves: tuple[Noises, Noises] | None = None
-    is_split: Bool[Array, ""] | None = None
-
-    def either(self, split: Array, whole: Array) -> Array:
-        """Of the results with and without the halves, the one that holds."""
-        return (
-            split if self.is_split is None else jnp.where(self.is_split, split, whole)
-        )
 
 
 @dataclasses.dataclass(frozen=True)

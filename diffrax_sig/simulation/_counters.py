@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._checks import is_traced
-from ..brownian import Stream
+from ..brownian import Slot, Stream
 from ..engine import Schedule
 
 # Counters are int32. A run on a tree or on Sobol points counts as having used them all.
 ALL = 2**31 - 1
-_NEXT_STREAM_SLOT = 14
 
 
 class Counters(NamedTuple):
@@ -25,7 +24,7 @@ class Counters(NamedTuple):
         """These if they have room for so many more, or else an independent stream's."""
         if max(self.cells + cells, self.cuts + cuts) < ALL:
             return self
-        return Counters(Stream(*self.stream.words(0, _NEXT_STREAM_SLOT)))
+        return Counters(Stream(*self.stream.words(0, Slot.WINDOW)))
 
     def shifted(self, schedule: Schedule) -> Schedule:
         own = schedule.counters

@@ -10,17 +10,23 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import as_count, is_traced
 from .._numerics import replaced
+from ..backend import (
+    Backend,
+    Job,
+    Mapped,
+    default_batch_size,
+    even_batch_size,
+    map_paths,
+    only_xla,
+)
+from ..brownian import Stream
 from ..engine import (
     AdaptiveSteps,
     FixedSteps,
     Inputs,
-    Outcome,
     Stages,
     break_times,
     count_steps,
-    default_batch_size,
-    even_batch_size,
-    map_paths,
     queue_length,
     save_times,
 )
@@ -90,6 +96,7 @@ class Problem(NamedTuple):
     paths: int
     start: SimulationState | None
     has_ts: bool
+    name: str
 
     @staticmethod
     def of(
@@ -110,10 +117,12 @@ class Problem(NamedTuple):
         times = save_times(sde, ts)
         stages = None if observe is None else Stages.of(observe, sde, times)
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
+        name, has_ts = name_of(solver), ts is not None
         if start is not None:
-            inputs = inputs_from(start, own, stages, name_of(solver))
-        has_ts = ts is not None
-        return Problem(sde, solver, times, breaks, stages, inputs, paths, start, has_ts)
+            inputs = inputs_from(start, own, stages, name)
+        return Problem(
+            sde, solver, times, breaks, stages, inputs, paths, start, has_ts, name
+        )
 
     def cuts(self) -> tuple[int, int]:
         """How many numbers the cuts of a schedule take, and whether the first is spare.
@@ -147,7 +156,7 @@ class Problem(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """How it is computed. `work` and `outputs` count the numbers of one path.
+    """How it is computed. `steps`, `width` and `outputs` are as in `Job`.
 
     `used` is what this run and those before it take of their stream.
     """
@@ -155,7 +164,8 @@ class Plan(NamedTuple):
     solve: FixedSteps | AdaptiveSteps
     paths: int
     batch_size: int
-    work: int
+    steps: int
+    width: int
     outputs: int
     mesh: Mesh | None
     throw: bool
@@ -170,7 +180,7 @@ class Plan(NamedTuple):
         mesh: Mesh | None,
         throw: bool,
     ) -> "Plan":
-        sde, solver, times, breaks, stages, inputs, paths, start, _ = problem
+        sde, solver, times, breaks, stages, inputs, paths, start = problem[:8]
         fixed, size = control.is_fixed, sde.size
         steps = 1 if control.dt is None else count_steps(sde, control.dt)
         if batch_size is None:
@@ -187,7 +197,7 @@ class Plan(NamedTuple):
                 sde, solver, steps, times, stream, batch_size, **options
             )
             if start is not None:
-                solve = replaced(solve, schedule=counters.shifted(solve.schedule))
+                solve = solve._replace(schedule=counters.shifted(solve.schedule))
         else:
             options |= control._asdict() | {"stop_on_failure": throw}
             options["dt"] = None if control.dt is None else abs(control.dt)
@@ -200,20 +210,25 @@ class Plan(NamedTuple):
         if isinstance(solve, FixedSteps) and solve.tree is None and not solve.quasi:
             cuts = counters.cuts + problem.cuts()[0]
             used = Counters(stream, counters.cells + steps, cuts)
-        work, outputs = (steps + times.size) * size, times.size * size
-        return Plan(solve, paths, batch_size, work, outputs, mesh, throw, used)
-
-    def run(self, progress: bool) -> Outcome:
-        return map_paths(
-            self.solve,
-            self.paths,
-            batch_size=self.batch_size,
-            work_per_path=self.work,
-            outputs_per_path=self.outputs,
-            mesh=self.mesh,
-            progress=progress,
-            stop_on_failure=self.throw,
+        return Plan(
+            solve, paths, batch_size, steps, size, times.size * size, mesh, throw, used
         )
+
+    def with_stream(self, stream: Stream) -> "Plan":
+        """For a run that does not go on from another."""
+        solve, used = (
+            replaced(self.solve, stream=stream),
+            self.used._replace(stream=stream),
+        )
+        return self._replace(solve=solve, used=used)
+
+    def run(self, backend: Backend | None, progress: bool) -> Mapped:
+        solve, paths, batch_size, steps, width, outputs, mesh, throw, _ = self
+        if isinstance(solve, AdaptiveSteps):
+            backend = only_xla(backend, "adaptive steps")
+        sizes = paths, steps, width, outputs, batch_size
+        has_failed = lambda outcome: throw and outcome.status.any()
+        return map_paths(Job(solve, *sizes, mesh, progress, has_failed), backend)
 
 
 def _offsets(

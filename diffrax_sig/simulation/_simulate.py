@@ -12,15 +12,16 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import is_traced
-from ..brownian import Stream
+from .._numerics import built
+from ..backend import Backend, Mapped, on_device
 from ..diagnostics import Checks, check_run, report_failures
-from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status, read_inputs
+from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status
 from ..equations import AbstractSDE, check_sde
-from ..stepping import name_of
+from ._call import Call, planned
 from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._plot import plot_ensemble
-from ._state import Position, SimulationState, noise_of, resumed
+from ._state import Position, SimulationState
 
 _MAX_BYTES = 2**32
 
@@ -38,6 +39,7 @@ class Simulation(eqx.Module):
         checks: With fixed steps, whether they were stable and fine enough to trust. This
             is how to learn it under `jax.jit`, where there can be no warning.
         observed: What `observe` found, in its structure, with a first axis over paths.
+        backend: "native" or "xla", whichever ran the paths.
     """
 
     ts: Float[Array, " times"]
@@ -48,6 +50,7 @@ class Simulation(eqx.Module):
     solver: str = eqx.field(static=True)
     checks: Checks | None = None
     observed: PyTree[Array] = None
+    backend: Backend = eqx.field(static=True, default="xla")
     # Leaves alone, so that runs with other steps or times have the same structure.
     _end: tuple[Any, ...] | None = eqx.field(default=None, repr=False)
 
@@ -71,7 +74,7 @@ class Simulation(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle may be older than some of the fields."""
-        newer = dict.fromkeys(["checks", "observed", "_end"])
+        newer = dict.fromkeys(["checks", "observed", "_end"]) | {"backend": "xla"}
         for name, value in (newer | state).items():
             object.__setattr__(self, name, value)
 
@@ -99,6 +102,7 @@ def simulate(
     per_path: Mapping[str, PyTree] | None = None,
     observe: PyTree = None,
     start: SimulationState | None = None,
+    backend: Backend | None = None,
 ) -> Simulation:
     """Simulate independent paths of an SDE, with fixed or adaptive steps.
 
@@ -126,7 +130,7 @@ def simulate(
         max_steps: The most adaptive steps of one path, rejected ones included.
         throw: Raise if a path fails or leaves the finite numbers. If False, read
             `.failed`; the states that a failed path did not reach are not finite.
-        batch_size: How many paths to run together, if not a number that fits in cache.
+        batch_size: How many paths XLA runs together, if not a number that fits in cache.
         mesh: Devices to share the paths between; see `device_mesh`.
         progress: Show a bar once an eager run has lasted two seconds.
         max_bytes: Refuse at once to save and observe more than this (4 GiB by default).
@@ -145,53 +149,52 @@ def simulate(
         start: An earlier run's `.state`. Its paths go on from there to this equation's
             t1, whatever its t0 and y0, with its args and the earlier run's noise. So
             leave out `key` and `paths`. Observers go on where they were.
+        backend: "native" compiles a whole path into one vector kernel, which runs on every
+            core of a CPU, and refuses what it cannot run. "xla" runs anything, on any
+            device. None takes the sooner one that can run this call.
     """
     control = StepControl(dt, rtol, atol, controller, dtmin, dtmax, max_steps, quasi)
     check_sde(sde)
-    if start is not None:
-        sde, paths = resumed(sde, start, key, paths, per_path)
-    elif key is None:
+    if start is None and key is None:
         raise TypeError("simulate needs a key, or start= to go on from an earlier run.")
-    sde, inputs, paths = read_inputs(
-        sde, per_path, paths, "start" if start else "paths"
-    )
-    control.check()
-    problem = Problem.of(sde, solver, control, ts, observe, inputs, paths, start)
-    problem.check_output(max_bytes)
-    noise = Counters(*noise_of(start)) if start else Counters(Stream.from_key(key))  # pyright: ignore[reportArgumentType]
-    plan = Plan.of(problem, control, noise, batch_size, mesh, throw)
-    return _report(problem, plan, plan.run(progress))
+    call = Call(sde, solver, control, paths, ts, batch_size, mesh, throw, max_bytes)
+    problem, plan = planned(call, key, per_path, observe, start)
+    return _report(problem, plan, plan.run(backend, progress))
 
 
-def _report(problem: Problem, plan: Plan, outcome: Outcome) -> Simulation:
+def _report(problem: Problem, plan: Plan, run: Mapped) -> Simulation:
     """Raise or warn of what went wrong, and put the results on the device."""
-    solve, paths, end = plan.solve, plan.paths, outcome.end
+    solve, paths, outcome, end = plan.solve, plan.paths, run.each, run.each.end
     assert end is not None
     if problem.start is not None:
         outcome = _with_earlier_failures(outcome, problem.start.failed)
     found, checks = (outcome.ys, outcome.observed, end.y), None
     counts = outcome.accepted, outcome.rejected
-    if isinstance(solve, FixedSteps) and outcome.probed:
-        checks = check_run(solve, outcome.probed, paths)
+    if isinstance(solve, FixedSteps):
+        probed = run.sampled.with_farthest(outcome.ys if end.y is None else end.y)
+        checks = check_run(solve, probed, paths, run.backend)
         counts = solve.counts(outcome.status)
     if plan.throw:
         found = report_failures(outcome._replace(ys=found), paths, checks)
     if checks:
-        checks.warn()
+        Checks.warn(checks)
     fields = problem.times, *found[:2], outcome.status != 0, *counts
-    # Tracers put together keep each other's unused tangents, which scan cannot take.
-    fields = (
-        jax.tree.map(jax.device_put, fields)
-        if is_traced(fields)
-        else jax.device_put(fields)
-    )
-    times, ys, observed, failed, accepted, rejected = fields
+    ts, ys, observed, failed, accepted, rejected = on_device(fields)
     end = ys if end.y is None else found[2], *end[1:], *_place(problem.sde, plan.used)
     if checks is None and not is_traced(fields):  # Then every other leaf is JAX's.
         end = jax.device_put(end)
-    name = name_of(problem.solver)
-    return Simulation(
-        times, ys, failed, accepted, rejected, name, checks, observed, end
+    return built(
+        Simulation,
+        ts=ts,
+        ys=ys,
+        failed=failed,
+        accepted_steps=accepted,
+        rejected_steps=rejected,
+        solver=problem.name,
+        checks=checks,
+        observed=observed,
+        backend=run.backend,
+        _end=end,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_function, is_traced
-from ..backend import progress_bar
+from ..backend import Backend, progress_bar
 from ..brownian import Stream
 from ..engine import Outcome
 from ..equations import AbstractSDE, check_sde, choose_solver
@@ -38,6 +38,7 @@ def convergence(
     refinement: int = 16,
     dtmin: float | None = None,
     progress: bool = True,
+    backend: Backend | None = None,
 ) -> Convergence:
     """Strong and weak errors at t1, fitted orders and run times, for any solvers.
 
@@ -60,6 +61,7 @@ def convergence(
             ones tried, or its tolerance this many times tighter.
         dtmin: With `tolerances`, as in `simulate`.
         progress: Show a bar once the study has lasted two seconds.
+        backend: As in `simulate`.
     """
     check_sde(sde)
     if (steps is None) == (tolerances is None):
@@ -86,10 +88,10 @@ def convergence(
     stream, everyone = Stream.from_key(key), [reference, *named.values()]
     if adaptive:
         design = ByTolerance(
-            sde, stream, paths, tolerances, refinement, dtmin, everyone
+            sde, stream, paths, tolerances, refinement, dtmin, everyone, backend
         )
     else:
-        design = BySteps(sde, stream, paths, steps, refinement, everyone)
+        design = BySteps(sde, stream, paths, steps, refinement, everyone, backend)
 
     exact = design.solve(reference, design.finest)
     described = f"{name_of(reference)} {design.describe_finest}"

@@ -7,32 +7,42 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from .._checks import as_count, as_float, as_positive, describe
 from .._numerics import all_finite
-from ..backend import LaneStep, from_cells
-from ..brownian import BrownianGrid, BrownianTree, CellNoise, Drawn, OneStep, Stream
+from ..backend import (
+    Backend,
+    Job,
+    Lanes,
+    default_batch_size,
+    even_batch_size,
+    map_paths,
+    only_xla,
+)
+from ..brownian import (
+    BrownianGrid,
+    BrownianTree,
+    CellNoise,
+    JoinedSource,
+    PathSource,
+    Stream,
+)
 from ..engine import (
     DEFAULT_MAX_STEPS,
     AdaptiveSteps,
-    CellFeed,
+    Carry,
+    Loop,
     Outcome,
-    PathFeed,
     Schedule,
     Status,
     Stepper,
     break_times,
     check_steps,
-    default_batch_size,
-    even_batch_size,
     finest_step,
     grid_for,
     make_schedule,
-    map_paths,
-    march,
     needs_tree,
     queue_length,
     richest_levy_area,
@@ -41,7 +51,7 @@ from ..engine import (
     tree_for,
 )
 from ..equations import AbstractSDE
-from ..signature import SpaceSpaceLevyArea, SwingLevyArea, join
+from ..signature import SpaceSpaceLevyArea, SwingLevyArea
 from ..stepping import for_step, traits_of
 
 Solver = diffrax.AbstractSolver
@@ -68,7 +78,9 @@ class ByTolerance:
         refinement: int,
         dtmin: float | None,
         solvers: Sequence[Solver],
+        backend: Backend | None,
     ):
+        self.backend = only_xla(backend, "adaptive steps")
         self.levy_area = richest_levy_area(solvers)
         self.on_tree = any(map(needs_tree, solvers))
         self.sde, self.stream, self.paths, self.dtmin = sde, stream, paths, dtmin
@@ -95,14 +107,9 @@ class ByTolerance:
             on_tree=self.on_tree and coupled,
         )
         batch = even_batch_size(self.paths, queue_length(self.sde), None)
-        work, size = DEFAULT_MAX_STEPS, self.sde.size
-        return map_paths(
-            solve,
-            self.paths,
-            batch_size=batch,
-            work_per_path=work,
-            outputs_per_path=size,
-        )
+        size = self.sde.size
+        job = Job(solve, self.paths, DEFAULT_MAX_STEPS // size, size, size, batch)
+        return map_paths(job, self.backend).each
 
 
 class BySteps:
@@ -116,8 +123,9 @@ class BySteps:
         steps: Any,
         refinement: int,
         solvers: Sequence[Solver],
+        backend: Backend | None,
     ):
-        self.sde, self.stream, self.paths = sde, stream, paths
+        self.sde, self.stream, self.paths, self.backend = sde, stream, paths, backend
         self.settings = sorted(
             {as_count("A step count", n) for n in _settings("steps", steps)}
         )
@@ -163,74 +171,45 @@ class BySteps:
         firsts = np.round((times - times[0]) / span * cells)
         if not coupled:
             firsts = np.arange(len(times))
-        schedule = schedule._replace(
-            counters=firsts[:-1].astype(np.int32), slots=firsts[1:].astype(np.int32)
+        stepper = Stepper.of(sde, solver, span / steps)
+        steps, schedule = len(schedule.starts), schedule.padded()
+        firsts = np.pad(
+            firsts.astype(np.int32), (0, len(schedule.starts) - steps), "edge"
         )
         solve = _CoupledSteps(
-            Stepper.of(sde, solver, span / steps),
-            schedule.padded(4096),
-            np.asarray([len(schedule.starts), firsts[-1]], np.int32),
-            self.stream,
-            brownian,
+            stepper, schedule, np.int32(steps), firsts, self.stream, brownian
         )
         batch = even_batch_size(self.paths, default_batch_size(sde.size), None)
-        return map_paths(
-            solve,
-            self.paths,
-            batch_size=batch,
-            work_per_path=cells * sde.size,
-            outputs_per_path=sde.size,
-        )
-
-
-class _JoinedFeed(CellFeed):
-    """Step k is the Chen product of the cells from its `counters` up to its `slots`."""
-
-    cells: Int[Array, ""]
-
-    def draw(self, state: Any, k: Array, t0: Array, t1: Array) -> tuple[Any, None]:
-        first, last = (jnp.asarray(x)[k] for x in self.schedule[2:4])
-        h = (t1 - t0) / (last - first).astype(t0.dtype)
-        cell = lambda drawn, h: self.oriented(self.noise.draw(drawn, 0, h))
-
-        def numbers(j: Array) -> Drawn:
-            index = j if self.direction > 0 else self.cells - 1 - j
-            return Drawn.of(lambda stream: cell(stream, h), self.streams, index)
-
-        nothing = lambda _, drawn, h: jax.tree.map(jnp.zeros_like, cell(drawn, h))
-        extend = lambda total, _, drawn, h: join(total, cell(drawn, h))
-        step, total = LaneStep.of(extend, nothing, None, numbers(first), h)
-        total = jax.lax.fori_loop(
-            first, last, lambda j, x: step(x, None, numbers(j), h), total
-        )
-        return step.lanes_last(total), None
-
-    def path(self, drawn: Any, t0: Array, t1: Array) -> OneStep:
-        return OneStep(t0, t1, from_cells(drawn))
+        job = Job(solve, self.paths, cells, sde.size, sde.size, batch)
+        return map_paths(job, self.backend).each
 
 
 class _CoupledSteps(eqx.Module):
-    """Solves in `counts[0]` steps, on a path of `counts[1]` cells or on `brownian`."""
+    """Solves on `brownian`, or else on cells, of which `firsts` precede each step."""
 
     stepper: Stepper
     schedule: Schedule
-    counts: Int[Array | np.ndarray, " 2"]
+    steps: Any
+    firsts: Any
     stream: Stream
     brownian: BrownianGrid | BrownianTree | None
 
-    def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
-        sde, streams = self.stepper.sde, self.stream.child(indices)
+    def __call__(self, indices: Int[Array, "*paths"]) -> tuple[Outcome, None]:
+        sde, lanes = self.stepper.sde, Lanes.of(indices)
+        streams = self.stream.child(indices), sde.direction, 0
         if self.brownian is None:
             noise = CellNoise(sde.noise_shape, traits_of(self.stepper.solver).levy_area)
-            feed = _JoinedFeed(
-                self.schedule, noise, streams, sde.direction, self.counts[1]
-            )
+            source = JoinedSource(*streams, noise, self.firsts, self.firsts[-1])
         else:
-            feed = PathFeed(self.schedule, self.brownian, streams, sde.direction)
-        carry = march(self.stepper, feed, self.counts[0])[0]
-        status = status_of(
-            (~jax.vmap(all_finite)(carry.y), Status.NOT_FINITE),
-            (~carry.ok, Status.SOLVER_FAILED),
-        )
-        ys = jax.tree.map(lambda y: y[:, None], carry.y)
-        return Outcome(ys, status, jnp.full_like(status, self.counts[0]), 0 * status)
+            source = PathSource(*streams, self.brownian)
+
+        def finish(carry: Carry) -> Outcome:
+            status = status_of(
+                (~all_finite(carry.y), Status.NOT_FINITE),
+                (~carry.ok, Status.SOLVER_FAILED),
+            )
+            ys = jax.tree.map(lambda y: y[None], carry.y)
+            return Outcome(ys, status, self.steps, 0 * status)
+
+        loop = Loop(self.stepper, self.schedule.interval, source, lanes)
+        return lanes.map(finish)(loop.run(self.steps)[0]), None

@@ -1,8 +1,9 @@
 """The time to one accuracy: `simulate` beside `diffrax.diffeqsolve` on Diffrax's noise."""
 
+import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -22,11 +23,12 @@ _FEWEST_PATHS = 64
 
 
 class Entry(NamedTuple):
-    """`seconds` is for all the paths, without compilation."""
+    """`seconds` is for all the paths, without compilation. `first_call` includes it."""
 
     program: str
     steps: int
     seconds: float
+    first_call: float
 
 
 def race(
@@ -35,29 +37,45 @@ def race(
     peer: diffrax.AbstractSolver,
     study: Convergence,
     *,
-    adaptive: bool,
+    tolerances: Sequence[float] | None = None,
+    dtmin: float | None = None,
 ) -> tuple[float, list[Entry]]:
     """The least strong error that both reached in a study of the two, and their times.
 
-    With `adaptive`, the study is by tolerance. Diffrax is then charged for as many equal
+    With `tolerances`, those of the study from the largest down, Diffrax is charged for as many equal
     steps as its solver attempted there, which spares it a controller and a deep tree.
     """
+    adaptive = tolerances is not None
     results = [study[name_of(x)] for x in (ours, peer)]
     target = max(np.nanmin(x.strong_error) for x in results)
     few, many = (math.ceil(_at(target, x, x.steps) - 1e-6) for x in results)
+    jax.clear_caches()
     if adaptive:
-        seconds = _at(target, results[0], results[0].seconds)
+        tolerance = _at(target, results[0], np.asarray(tolerances))
+        options: Any = {
+            "rtol": tolerance,
+            "atol": tolerance,
+            "dtmin": dtmin,
+            "throw": False,
+        }
     else:
-        options = {"paths": study.paths, "dt": (sde.t1 - sde.t0) / few}
-        seconds = _seconds(lambda: simulate(sde, ours, key=0, **options))
-    entries = [Entry(f"simulate, {name_of(ours)}", few, seconds)]
+        options = {"dt": (sde.t1 - sde.t0) / few}
+    run = functools.partial(simulate, sde, ours, key=0, paths=study.paths, **options)
+    first, seconds = _seconds(run)
+    entries = [
+        Entry(f"simulate ({run().backend}), {name_of(ours)}", few, seconds, first)
+    ]
     paths = min(study.paths, max(_FEWEST_PATHS, _STEPS_TIMED // many))
     keys = jax.random.split(jax.random.key(0), paths)
     for tree in (True, False)[: 1 if adaptive else 2]:
+        jax.clear_caches()
         solve = jax.jit(jax.vmap(_diffeqsolve(sde, peer, many, tree)))
-        seconds = _seconds(lambda solve=solve: solve(keys)) * study.paths / paths
+        first, part = _seconds(functools.partial(solve, keys))
+        seconds = part * study.paths / paths
         noise = "VirtualBrownianTree" if tree else "UnsafeBrownianPath"
-        entries.append(Entry(f"{name_of(peer)}, {noise}", many, seconds))
+        entries.append(
+            Entry(f"{name_of(peer)}, {noise}", many, seconds, first - part + seconds)
+        )
     return float(target), entries
 
 
@@ -97,11 +115,12 @@ def _diffeqsolve(
     return solve
 
 
-def _seconds(function: Callable[[], Any]) -> float:
+def _seconds(function: Callable[[], Any]) -> tuple[float, float]:
+    """Of the first call, which compiles, and of the best after it."""
+
     def once() -> float:
         start = time.perf_counter()
         jax.block_until_ready(function())
         return time.perf_counter() - start
 
-    once()  # It compiles.
-    return min(once() for _ in range(3))
+    return once(), min(once() for _ in range(3))

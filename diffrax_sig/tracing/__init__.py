@@ -9,7 +9,7 @@ from ._poles import divisors_in_time
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
-from ._transforms import is_transformed, varying, warn_if_differentiated
+from ._transforms import is_differentiated, varying, warn_if_differentiated
 from ._walker import bind, called, opened, scan_sizes, walk
 
 __all__ = [
@@ -26,8 +26,8 @@ __all__ = [
     "find_jump_tracers",
     "fingerprint",
     "is_coordinatewise",
+    "is_differentiated",
     "is_index",
-    "is_transformed",
     "linear_map",
     "opened",
     "read_field",

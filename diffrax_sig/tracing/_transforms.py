@@ -4,23 +4,27 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from .._checks import is_traced, warn
 
 
-def is_transformed(function: Callable[[], PyTree]) -> bool:
-    """Whether a call is under jit, or closes over the tracer of a grad or a vmap."""
-    under_jit = is_traced(jax.device_put(np.float32(0)))
-    return under_jit or is_traced(jax.make_jaxpr(function)().consts)
+def is_differentiated(tree: PyTree) -> bool:
+    """Whether a derivative is being taken in some leaf."""
+    calls = []
+    if tracers := [x for x in jax.tree.leaves(tree) if is_traced(x)]:
+        _noting_derivatives(tracers, lambda: calls.append(True))
+    return bool(calls)
 
 
 def warn_if_differentiated(tree: PyTree, message: str) -> PyTree:
     """The tree, with a warning for whoever takes a derivative through it."""
+    return _noting_derivatives(tree, lambda: warn(message))
 
+
+def _noting_derivatives(tree: PyTree, note: Callable[[], Any]) -> PyTree:
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        warn(message)
+        note()
         return primals[0], tangents[0]
 
     same = jax.custom_jvp(lambda tree: tree)

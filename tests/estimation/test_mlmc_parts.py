@@ -10,7 +10,7 @@ import diffrax_sig as dsig
 from diffrax_sig import signature
 from diffrax_sig.brownian import CellNoise, IndependentNoise, Points, Stream
 from diffrax_sig.estimation._bias import Rates, extrapolate
-from diffrax_sig.estimation._couplings import Cells, CoupledFeed, Coupling
+from diffrax_sig.estimation._couplings import Cells, CoupledSource, Coupling
 from diffrax_sig.estimation._grid import Grid
 from diffrax_sig.estimation._moments import Moments, summarise
 
@@ -27,12 +27,12 @@ def coupled(name, levy_area, count, area=None):
     @jax.jit
     def steps(role):
         source = IndependentNoise(coupling.cells, points)
-        feed = CoupledFeed(grid, source, Cells.empty(source), role, coupling)
+        feed = CoupledSource(grid, source, Cells.empty(source), role, coupling)
 
         def step(state, k):
-            drawn, state = feed.draw(state, k, *feed.times(k))
+            drawn, state = feed.draw(state, feed.interval(k))
             return state, jax.vmap(
-                lambda x: feed.path(x, *feed.times(k)).increment, -1
+                lambda x: feed.path(x, *feed.interval(k)[1:3]).increment, -1
             )(drawn)
 
         both = jax.lax.scan(step, feed.start(), jnp.arange(2))[1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import diffrax_sig as dsig
-from diffrax_sig.engine import _march
+from diffrax_sig.engine import _loop
 from diffrax_sig.observe import Integral
 
 from ..helpers import assert_close
@@ -34,7 +34,7 @@ def test_memory_grows_like_the_root_of_the_steps():
 @pytest.mark.float64
 def test_checkpoints_do_not_change_a_gradient(monkeypatch):
     # With the cut at t = 0.3 there are 37 steps, so blocks leave a remainder.
-    monkeypatch.setattr(_march, "_MOST_BYTES_KEPT", 0)
+    monkeypatch.setattr(_loop, "_MOST_BYTES_KEPT", 0)
     both = jax.jit(jax.value_and_grad(lambda a: loss(a, 36, 8)))
     value, slope = both(1.0)
     assert_close(value, loss(1.0, 36, 8), 1e-12)

@@ -7,20 +7,29 @@ import pytest
 
 import diffrax_sig as dsig
 from diffrax_sig.backend import store
+from diffrax_sig.backend._native import _machine
 
 from ..helpers import assert_close, output_of, python
 
 
-def test_a_new_step_span_or_count_of_paths_compiles_no_loop(caplog):
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_new_step_span_or_count_of_paths_compiles_no_loop(
+    backend, caplog, monkeypatch
+):
+    kernels, compile = [], _machine.object_code
+    monkeypatch.setattr(
+        _machine, "object_code", lambda *x: kernels.append(1) or compile(*x)
+    )
     drift = lambda t, y, args: jnp.array([y[1], -jnp.sin(y[0])])
     diffusion = lambda t, y, args: 0.5
 
     def compiles(t1, dt, paths):
         caplog.clear()
+        before = len(kernels)
         with jax.log_compiles():
             sde = dsig.SDE(drift, diffusion, [1.0, 0.0], 0, t1)
-            dsig.simulate(sde, key=0, paths=paths, dt=dt)
-        return "Compiling jit(_run)" in caplog.text
+            dsig.simulate(sde, key=0, paths=paths, dt=dt, backend=backend)
+        return "Compiling jit(paths)" in caplog.text or len(kernels) > before
 
     cases = (1, 0.1, 1000), (1, 0.003, 1000), (7.5, 0.1, 1000), (1, 0.1, 50_000)
     assert [compiles(*case) for case in cases] == [True, False, False, False]

@@ -9,7 +9,7 @@ import pytest
 
 import diffrax_sig as dsig
 from diffrax_sig.backend import _progress
-from diffrax_sig.engine import _ensemble
+from diffrax_sig.backend._xla import _map
 
 from ..helpers import assert_close, assert_independent_normals, assert_mean
 
@@ -56,12 +56,12 @@ def test_a_path_depends_on_the_key_and_its_index_alone(monkeypatch, capsys):
     assert len(np.unique(many)) > 2990
     assert_close(run(paths=1), many[:1], 1e-6)
     assert_close(run(paths=100, ts=[0.3, 1])[:, 1:], many[:100], 1e-6)
-    monkeypatch.setattr(_ensemble, "_WORK_PER_ROUND", 2000)
+    monkeypatch.setattr(_map, "_WORK_PER_ROUND", 2000)
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
-    assert_close(run(paths=1001, batch_size=70), many[:1001], 1e-6)
+    assert_close(run(paths=1001, batch_size=70, backend="xla"), many[:1001], 1e-6)
     assert capsys.readouterr().err == ""  # It is not a terminal.
     monkeypatch.setattr(_progress, "_is_watched", lambda: True)
-    run(paths=1001, batch_size=70)
+    run(paths=1001, batch_size=70, backend="xla")
     assert "0/1,001 paths" in capsys.readouterr().err
 
 

@@ -80,7 +80,10 @@ def test_the_main_job_prints_a_table_and_saves_a_plot(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "ShiftedRalston(WHK): strong order 1." in printed
     assert "diffrax.ShARK: strong order 1." in printed
-    assert re.search(r"ShARK, VirtualBrownianTree +100 +[\d.]+ +[\d.]+x", printed)
+    assert re.search(
+        r"ShARK, VirtualBrownianTree +100 +[\d.]+ +[\d.]+x +[\d.]+ s", printed
+    )
+    assert re.search(r"simulate \(native\), ShiftedRalston.* 1.0x +[\d.]+ s", printed)
     assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -1,16 +1,20 @@
 """Reading a function of one path as a graph of scalars, for either back end."""
 
-from ._cells import Cells, from_cells, splits, to_cells
-from ._graph import Node, Unfit
-from ._interpret import interpret, well_scaled
+from ._cells import MOST_CELLS, Cells, from_cells, splits, to_cells
+from ._graph import Graph, Node, Unfit
+from ._reader import JOINS, Reader, each, is_elementwise
 
 __all__ = [
+    "JOINS",
+    "MOST_CELLS",
     "Cells",
+    "Graph",
     "Node",
+    "Reader",
     "Unfit",
+    "each",
     "from_cells",
-    "interpret",
+    "is_elementwise",
     "splits",
     "to_cells",
-    "well_scaled",
 ]

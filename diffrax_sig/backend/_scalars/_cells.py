@@ -1,5 +1,6 @@
 """Small arrays held as separate scalars."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -20,8 +21,12 @@ class Cells(eqx.Module):
 
 def splits(x: Any) -> bool:
     """Whether an array, or its abstract value, can be held as scalars."""
-    is_number = any(jnp.issubdtype(x.dtype, kind) for kind in (jnp.number, jnp.bool_))
-    return is_number and 0 < x.size <= MOST_CELLS
+    return _is_number(x.dtype) and 0 < x.size <= MOST_CELLS
+
+
+@functools.cache
+def _is_number(dtype: Any) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.number, jnp.bool_))
 
 
 def to_cells(tree: PyTree[Array], lanes: int = 0) -> PyTree:

@@ -2,8 +2,8 @@
 
 Constants are folded, equal operations are shared, and common factors are taken out of
 sums. A product 0 · x is dropped too, but must not hide a NaN in x. So its result is
-marked with a *doubt*, the set of such x, which later operations carry along for free.
-A doubt is paid for only where it matters: at a comparison, a selection or an output.
+*guarded* by the set of such x, which later operations carry along for free. The products
+are added back only where it matters: at a comparison, a selection or an output.
 """
 
 import functools
@@ -31,7 +31,7 @@ _WELL_SCALED = 2.0**12
 
 
 class Unfit(Exception):
-    """The function is better left as arrays."""
+    """The function is better left as arrays. The argument names what is in the way."""
 
 
 class Node(NamedTuple):
@@ -41,7 +41,7 @@ class Node(NamedTuple):
     parameters, or one of these:
 
     - "input", "constant": the input's position, or the value.
-    - "doubted": its operand, or NaN if a node in the bit set `detail` is not finite.
+    - "guarded": its operand, or NaN if a node in the bit set `detail` is not finite.
     - "stack", "entry": an array of its operands, or entry `detail` of an array.
     - "opaque", "result": a primitive on whole arrays, or its output number `detail`.
     """
@@ -69,7 +69,7 @@ class Graph:
         if (number := self._numbers.get(key)) is None:
             number = self._numbers[key] = len(self.nodes)
             if number > self._budget:
-                raise Unfit
+                raise Unfit(f"over {self._budget} operations on scalars")
             covered = node.operands if node.name in _SPREADING else ()
             covers = (self._covers[x] for x in covered)
             self._covers.append(functools.reduce(operator.or_, covers, 1 << number))
@@ -90,31 +90,31 @@ class Graph:
         self, primitive: Any, operands: Sequence[int], dtype: Any, **params: Any
     ) -> int:
         """An elementwise primitive on scalars."""
-        name, doubt = primitive.name, 0
+        name, guards = primitive.name, 0
         if name == "select_n":
             if (which := self.value(operands[0])) is not None:
                 return operands[1 + int(np.clip(int(which), 0, len(operands) - 2))]
             if len(set(operands[1:])) == 1:
                 return operands[1]
         if name in _STRICT:
-            operands, doubts = zip(*map(self._undoubted, operands), strict=True)
-            doubt = functools.reduce(operator.or_, doubts)
+            operands, sets = zip(*map(self._unguarded, operands), strict=True)
+            guards = functools.reduce(operator.or_, sets)
         else:
             operands = [self.settled(x) for x in operands]
         number = self._simplified(name, operands, dtype, params)
         if number is None:
             number = self._plain(primitive, operands, dtype, params)
-        return self._doubted(number, doubt)
+        return self._guarded(number, guards)
 
     def settled(self, number: int, *, final: bool = False) -> int:
-        """A node with its doubt paid. A `final` one may be infinite in place of NaN."""
-        number, doubt = self._undoubted(number)
+        """A node with its guards added back. A `final` one may be infinite in place of NaN."""
+        number, guards = self._unguarded(number)
         if final:
-            doubt &= ~self._covers[number]
+            guards &= ~self._covers[number]
         dtype, total = self.nodes[number].dtype, None
-        while doubt:
-            latest = doubt.bit_length() - 1
-            doubt &= ~self._covers[latest]
+        while guards:
+            latest = guards.bit_length() - 1
+            guards &= ~self._covers[latest]
             zero = self._plain(lax.mul_p, [latest, self.constant(0, dtype)], dtype)
             total = (
                 zero if total is None else self._plain(lax.add_p, [total, zero], dtype)
@@ -131,18 +131,18 @@ class Graph:
         key = tuple(item for item in params.items() if item[1] is not None)
         return self.add(Node(name, operands, dtype, (), (primitive, params)), key)
 
-    def _undoubted(self, number: int) -> tuple[int, int]:
+    def _unguarded(self, number: int) -> tuple[int, int]:
         node = self.nodes[number]
         return (
-            (node.operands[0], node.detail) if node.name == "doubted" else (number, 0)
+            (node.operands[0], node.detail) if node.name == "guarded" else (number, 0)
         )
 
-    def _doubted(self, number: int, doubt: int) -> int:
-        number, more = self._undoubted(number)
-        doubt, dtype = doubt | more, self.nodes[number].dtype
-        if not doubt:
+    def _guarded(self, number: int, guards: int) -> int:
+        number, more = self._unguarded(number)
+        guards, dtype = guards | more, self.nodes[number].dtype
+        if not guards:
             return number
-        return self.add(Node("doubted", (number,), dtype, (), doubt), doubt)
+        return self.add(Node("guarded", (number,), dtype, (), guards), guards)
 
     def _simplified(
         self, name: str, operands: Sequence[int], dtype: Any, params: Any
@@ -163,11 +163,11 @@ class Graph:
             return a
         if name == "sub" and a == b:
             zero = self.constant(0, dtype)
-            return self._doubted(zero, 1 << a if dtype.kind == "f" else 0)
+            return self._guarded(zero, 1 << a if dtype.kind == "f" else 0)
         if name in ("mul", "div") and right == 1:
             return a
         if name in ("mul", "and") and right == 0:
-            return self._doubted(b, 1 << a if dtype.kind == "f" else 0)
+            return self._guarded(b, 1 << a if dtype.kind == "f" else 0)
         if dtype.kind == "b" and right == 1 and name in ("and", "or"):
             return a if name == "and" else b
         if dtype.kind == "f" and name in ("add", "sub"):

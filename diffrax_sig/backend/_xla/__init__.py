@@ -1,16 +1,31 @@
 """The back end that XLA compiles."""
 
 from ._arrays import stored
+from ._batches import (
+    AbstractBatches,
+    default_batch_size,
+    even_batch_size,
+    map_reduce,
+    with_row,
+)
+from ._draws import draws_by_xla
 from ._lanes import LaneStep
-from ._storing import BARRIERS_LAST, store
-from ._unrolled import Unrolled, in_one_piece, unroll
+from ._map import all_at_once, run_by_xla
+from ._storing import store
+from ._unrolled import Unrolled, unroll
 
 __all__ = [
-    "BARRIERS_LAST",
+    "AbstractBatches",
     "LaneStep",
     "Unrolled",
-    "in_one_piece",
+    "all_at_once",
+    "default_batch_size",
+    "draws_by_xla",
+    "even_batch_size",
+    "map_reduce",
+    "run_by_xla",
     "store",
     "stored",
     "unroll",
+    "with_row",
 ]

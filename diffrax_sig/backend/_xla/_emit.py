@@ -2,54 +2,17 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._batch_axes import BatchAxes
 from .._scalars import Node
 from ._elementary import FASTER, IN_FLOAT32
 from ._storing import store, values_to_store
-
-
-class Lanes(NamedTuple):
-    """The axes that vmap has added, outermost first, and which inputs have them.
-
-    Bit k of a mask says that a value has axis k. Its own axes come after those.
-    """
-
-    sizes: tuple[int, ...]
-    masks: tuple[int, ...]
-
-    @property
-    def every(self) -> int:
-        return 2 ** len(self.sizes) - 1
-
-    def axes(self, mask: int) -> list[int]:
-        return [k for k in range(len(self.sizes)) if mask >> k & 1]
-
-    def spread(self, x: Any, mask: int, wider: int) -> Array:
-        """A value with the axes of `mask`, repeated along the others of `wider`."""
-        if mask == wider:
-            return x
-        have, want = self.axes(mask), self.axes(wider)
-        own = jnp.shape(x)[len(have) :]
-        dimensions = [*map(want.index, have), *range(len(want), len(want) + len(own))]
-        return lax.broadcast_in_dim(
-            x, [*(self.sizes[k] for k in want), *own], dimensions
-        )
-
-    def mapped(self, function: Callable[..., Any], masks: Sequence[int]) -> Any:
-        """A function of one path, under a vmap for each axis that an operand has."""
-        for k in reversed(self.axes(functools.reduce(operator.or_, masks, 0))):
-            function = jax.vmap(
-                function, tuple(0 if m >> k & 1 else None for m in masks)
-            )
-        return function
 
 
 def live_nodes(nodes: Sequence[Node], outputs: Sequence[int]) -> list[int]:
@@ -74,7 +37,7 @@ def masks_of(nodes: Sequence[Node], inputs: Sequence[int]) -> list[int]:
 def emit(
     nodes: Sequence[Node],
     outputs: Sequence[int],
-    lanes: Lanes,
+    lanes: BatchAxes,
     inputs: Sequence[Array],
     *,
     cpu: bool,
@@ -90,7 +53,7 @@ def emit(
     spread = functools.cache(lambda x, mask: lanes.spread(values[x], masks[x], mask))
     for number in live:
         node, mask = nodes[number], masks[number]
-        operands, axes = node.operands, len(lanes.axes(mask))
+        operands, axes = node.operands, len(lanes.of(mask))
         if node.name == "input":
             value = inputs[node.detail]
         elif node.name in ("constant", "table"):

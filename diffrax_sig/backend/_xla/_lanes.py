@@ -72,7 +72,7 @@ class LaneStep:
         """The carry with a first axis over the paths on every leaf, still in cells."""
         return jax.vmap(lambda x: x, (self._axes,), axis_size=self._lanes)(carry)
 
-    def lanes_last(self, carry: PyTree) -> PyTree:
+    def as_noise(self, carry: PyTree) -> PyTree:
         """The carry as noise for another step."""
         move = lambda x, spread, axis: (
             x if axis is None and not x.ndim else jnp.moveaxis(spread, 0, -1)

@@ -17,9 +17,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from ..._checks import is_traced
-from .._scalars import Node, Unfit, from_cells, interpret, splits, to_cells
+from .._batch_axes import BatchAxes
+from .._scalars import Node, Unfit, from_cells, splits, to_cells
 from ._arrays import run_as_arrays
-from ._emit import Lanes, emit, live_nodes, masks_of
+from ._emit import emit, live_nodes, masks_of
+from ._reader import read_scalars
 
 # Past this many operations, compiling the scalars takes longer than most runs.
 MOST_OPERATIONS = 3000
@@ -60,7 +62,7 @@ class _Kernel:
             return None
         try:
             nodes = _NODES_PER_OPERATION * self.budget
-            graph = interpret(self.closed, nodes, unroll, if_narrow=self.if_narrow)
+            graph = read_scalars(self.closed, nodes, unroll, if_narrow=self.if_narrow)
         except Unfit:
             return None
         return graph if len(live_nodes(*graph)) <= self.budget else None
@@ -135,7 +137,7 @@ class Unrolled(eqx.Module):
             self._kernel.by_layout[layout] = kernel, jax.tree.structure(shapes)
         kernel, outputs = self._kernel.by_layout[layout]
         results = _unrolled_p.bind(
-            *leaves, kernel=kernel, lanes=Lanes((), (0,) * len(leaves))
+            *leaves, kernel=kernel, lanes=BatchAxes((), (0,) * len(leaves))
         )
         return outputs.unflatten(results)
 
@@ -164,12 +166,6 @@ def unroll(
     )
 
 
-def in_one_piece(function: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
-    """A call of which reverse mode cannot hoist any part out of the loop around it."""
-    kernel = _Kernel(jax.make_jaxpr(function)(*inputs), 0)
-    return _unrolled_p.bind(*inputs, kernel=kernel, lanes=Lanes((), (0,) * len(inputs)))
-
-
 def _partition(
     flags: Sequence[bool], items: Sequence[Any]
 ) -> tuple[list[Any], list[Any]]:
@@ -191,33 +187,28 @@ def _inexact(arrays: Sequence[Any]) -> list[Any]:
     return list(filter(_is_inexact, arrays))
 
 
-def _as_arrays(*inputs: Array, kernel: _Kernel, lanes: Lanes) -> list[Array]:
+def _as_arrays(*inputs: Array, kernel: _Kernel, lanes: BatchAxes) -> list[Array]:
     results = lanes.mapped(kernel.run, lanes.masks)(*inputs)
     mask = functools.reduce(int.__or__, lanes.masks, 0)
     return [lanes.spread(x, mask, lanes.every) for x in results]
 
 
 def _as_scalars(
-    *inputs: Array, kernel: _Kernel, lanes: Lanes, cpu: bool
+    *inputs: Array, kernel: _Kernel, lanes: BatchAxes, cpu: bool
 ) -> list[Array]:
     if kernel.graph is None:
         return _as_arrays(*inputs, kernel=kernel, lanes=lanes)
     return emit(*kernel.graph, lanes, inputs, cpu=cpu)
 
 
-def _shapes(*_: Any, kernel: _Kernel, lanes: Lanes) -> list[Any]:
+def _shapes(*_: Any, kernel: _Kernel, lanes: BatchAxes) -> list[Any]:
     avals = kernel.closed.out_avals
     return [jax.core.ShapedArray((*lanes.sizes, *x.shape), x.dtype) for x in avals]
 
 
-def _batch(inputs: Any, axes: Any, *, kernel: _Kernel, lanes: Lanes) -> Any:
+def _batch(inputs: Any, axes: Any, *, kernel: _Kernel, lanes: BatchAxes) -> Any:
     mapped = [int(axis is not None) for axis in axes]
-    inputs = [
-        x if k is None else jnp.moveaxis(x, k, 0)
-        for x, k in zip(inputs, axes, strict=True)
-    ]
-    masks = tuple(2 * mask + new for mask, new in zip(lanes.masks, mapped, strict=True))
-    lanes = Lanes((len(inputs[mapped.index(1)]), *lanes.sizes), masks)
+    inputs, lanes = lanes.added(inputs, axes)
     results = _unrolled_p.bind(*inputs, kernel=kernel, lanes=lanes)
     if kernel.derived or kernel.graph is None or not lanes.sizes[0]:
         return results, [0] * len(results)
@@ -228,7 +219,7 @@ def _batch(inputs: Any, axes: Any, *, kernel: _Kernel, lanes: Lanes) -> Any:
     return results, [0 if varies[k] else None for k in outputs]
 
 
-def _jvp(primals: Any, tangents: Any, *, kernel: _Kernel, lanes: Lanes) -> Any:
+def _jvp(primals: Any, tangents: Any, *, kernel: _Kernel, lanes: BatchAxes) -> Any:
     moving = tuple(type(x) is not ad.Zero for x in tangents)
     (held, varied), tangents = (
         _partition(moving, primals),
@@ -252,7 +243,7 @@ def _jvp(primals: Any, tangents: Any, *, kernel: _Kernel, lanes: Lanes) -> Any:
     return results, _merge(flags, zeros, changes)
 
 
-def _transpose(cotangents: Any, *inputs: Any, kernel: _Kernel, lanes: Lanes) -> Any:
+def _transpose(cotangents: Any, *inputs: Any, kernel: _Kernel, lanes: BatchAxes) -> Any:
     linear = tuple(map(ad.is_undefined_primal, inputs))
     used = tuple(type(x) is not ad.Zero for x in cotangents)
     if not any(used):
@@ -265,7 +256,7 @@ def _transpose(cotangents: Any, *inputs: Any, kernel: _Kernel, lanes: Lanes) -> 
         kernel=kernel.cotangent(linear, used),
         lanes=lanes._replace(masks=(*masks, *[lanes.every] * len(cotangents))),
     )
-    sums = [x.sum(lanes.axes(~mask)) for x, mask in zip(results, wanted, strict=True)]
+    sums = [x.sum(lanes.of(~mask)) for x, mask in zip(results, wanted, strict=True)]
     return _merge(linear, [None] * len(held), sums)
 
 

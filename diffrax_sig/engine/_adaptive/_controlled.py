@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import all_finite, select
 from ...backend import Unrolled, unroll
-from ...brownian import BrownianTree, Stream
+from ...brownian import BrownianTree, Stream, oriented
 from ...control import Decision, PrevisibleController
 from ...equations import forward_terms
 from ...observe import Between
 from .._outcome import Status
-from .._paths import oriented
 from .._stepper import Carry, Stepper
 from ._driver import (
     AbstractDriver,
@@ -64,7 +63,7 @@ class Controlled(eqx.Module):
 
     def driver(self, stepper: Stepper, own: Any) -> "OnTree":
         """`own` is shaped for one path."""
-        mine = lambda own: stepper if own is None else eqx.combine(own, stepper)
+        mine = stepper.with_own
         as_arrays = lambda function, *examples: unroll(function, *examples, budget=0)
         stream = Stream(jnp.uint32(0), jnp.uint32(0))
         step = self.first_step(stream)._replace(between=blank_between(stepper))

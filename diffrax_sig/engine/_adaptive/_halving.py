@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import all_finite, like, select
 from ...backend import Unrolled, from_cells, unroll
-from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, abreast, leaves_of, scaled
+from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, leaves_of, scaled
 from ...observe import Between
 from ...signature import Increment, Piece, half, increment_of, reverse
 from ...stepping import for_step, size
@@ -120,7 +120,7 @@ class Halving(eqx.Module):
         step = HalvingStep(
             t0, t0 + h, h, noise, jnp.asarray(False), blank_between(stepper)
         )
-        mine = lambda own: stepper if own is None else eqx.combine(own, stepper)
+        mine = stepper.with_own
 
         def start(own: Any, step: HalvingStep) -> Carry:
             return mine(own).start(*step[:2], self.path(stepper, step), step.between)
@@ -320,7 +320,8 @@ class Stack(AbstractDriver):
         carry, own, control = lanes
         level, (fields, noises) = control.node.level, self.first_step.noise.shape
         rows = (self.rules.depth + 1) * jnp.arange(len(level), dtype=level.dtype)
-        normals = abreast(*jax.vmap(self.rules.address)(control), fields, noises)
+        streams, index = jax.vmap(self.rules.address)(control)
+        normals = streams.draws(index, fields, noises)
         popped = rows_of(scratch, rows + level).reshape(-1, fields, noises)
         control, late, step, tried = jax.vmap(self.prepare, (0, 0, 1))(
             control, popped, normals

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._checks import as_count, as_float, as_positive, describe, is_traced, require
 from ..._numerics import all_finite, replaced
-from ...backend import from_cells
+from ...backend import Lanes, default_batch_size, from_cells
 from ...brownian import OneStep, Stream
 from ...control import (
     FIRST_STEP_SHARE,
@@ -24,9 +24,8 @@ from ...control import (
 from ...equations import AbstractSDE, needs_previsible_steps
 from ...signature import Increment, SwingLevyArea
 from ...stepping import traits_of
-from .._ensemble import default_batch_size
 from .._inputs import Inputs
-from .._march import finish_paths
+from .._loop import finish_paths
 from .._outcome import Outcome, Status, has_nan
 from .._paths import finest_step, tree_for
 from .._stages import Stages
@@ -192,7 +191,7 @@ class AdaptiveSteps(eqx.Module):
         stepper = Stepper(without_span(sde), solver, stages)
         return AdaptiveSteps(stepper, rules, stream, inputs, rows, stop_on_failure)
 
-    def __call__(self, indices: Int[Array, " paths"]) -> Outcome:
+    def __call__(self, indices: Int[Array, " paths"]) -> tuple[Outcome, None]:
         paths, streams = len(indices), self.stream.child(indices)
         own = self.inputs and self.inputs.own(self.stepper, indices)
         own, lost = self._with_finite_starts(own)
@@ -216,14 +215,14 @@ class AdaptiveSteps(eqx.Module):
         saved = jax.vmap(self._at_save_times)(first.saved, saved, carry.saved, progress)
         stops, failed = self.rules.stops, progress.status != 0
         ys, observed, end = finish_paths(
-            self.stepper, own, carry, saved, stops.times[-1]
+            Lanes(paths), self.stepper, own, carry, saved, stops.times[-1]
         )
         only_end = not self.rows and stops.saves.size == 1
         end = end._replace(y=None if only_end else _nan_where(failed, end.y))
         undefined = ~failed & jax.vmap(has_nan, axis_size=paths)(observed)
         status = jnp.where(undefined, Status.OBSERVED_NAN.value, progress.status)
         counts = progress.accepted, progress.rejected
-        return Outcome(ys, status, *counts, None, observed, end)
+        return Outcome(ys, status, *counts, observed, end), None
 
     def _with_finite_starts(self, own: Any) -> tuple[Any, Bool[Array, " paths"] | None]:
         """A path that an earlier run lost gets y0, since NaN would spoil gradients."""

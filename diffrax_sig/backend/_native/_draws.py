@@ -1,0 +1,86 @@
+"""The random numbers of a step, in two short loops over full vectors.
+
+Threefry is a long chain of operations, which needs several registers in flight. Where a
+block has too few paths for that, the next steps of the same paths fill the vector.
+"""
+
+import functools
+from collections.abc import Sequence
+
+from .._random import COORDINATE_BITS, Request, threefry, to_normal
+from ._ir import I32, I64, U32, Value, procedure
+
+
+def emit_draws(
+    request: Request,
+    wanted: Sequence[int],
+    words: Sequence[Value],
+    out: str,
+    tag: str | None,
+    lanes: int,
+    width: int,
+) -> str:
+    """Fill a row of `width` numbers for each that is wanted, and give the place of ours.
+
+    Args:
+        wanted: Places in the request's arrays, laid end to end.
+        words: The two of the key, and the index.
+        out: Has room for one more row, which takes the words that are not wanted.
+        tag: If the key never changes, a place for the first index that `out` holds.
+    """
+    *keys, index = words
+    code, steps = index.code, width // lanes
+    rows: dict[int, list[int]] = {}
+    for row, place in enumerate(wanted):
+        array, coordinate = divmod(place, request.size)
+        address = ((request.slot + array // 2) << COORDINATE_BITS) + coordinate
+        rows.setdefault(address, [len(wanted)] * 2)[array % 2] = row
+    table = code.module.table([x for item in rows.items() for x in (item[0], *item[1])])
+
+    def fill(indices: Value) -> list[Value]:
+        vectors = (x.tiled(width) for x in (*keys, indices))
+        code.outlined(
+            "hash", _hash, out, *vectors, table, code.constant(len(rows), I32)
+        )
+        if request.normal:
+            normals = procedure(functools.partial(_normals, width))
+            code.outlined("normals", normals, out, code.constant(len(wanted), I32))
+        return []
+
+    if tag is None or steps == 1:
+        fill(index)
+        return out
+    first = index & -steps
+
+    def refill() -> list[Value]:
+        code.store(tag, first.astype(I64))
+        return fill(first.tiled(width) + code.ramp([k // lanes for k in range(width)]))
+
+    code.when(first.astype(I64) != code.load(tag, I64), refill)
+    return code.address(out, U32, (index - first) * lanes)
+
+
+@procedure
+def _hash(
+    out: str, key0: Value, key1: Value, index: Value, table: str, count: Value
+) -> None:
+    """The table has an address and two rows for each hash."""
+    code, width = index.code, index.lanes
+
+    def hash_one(k: Value) -> None:
+        address, *rows = (
+            code.load(code.address(table, I32, 3 * k + i), U32) for i in range(3)
+        )
+        words = threefry(key0, key1, index, address.tiled(width))
+        for row, word in zip(rows, words, strict=True):
+            code.store(code.address(out, U32, row * width), word)
+
+    code.repeat(count, hash_one)
+
+
+def _normals(width: int, out: str, rows: Value) -> None:
+    def convert(row: Value) -> None:
+        pointer = rows.code.address(out, U32, row * width)
+        rows.code.store(pointer, to_normal(rows.code.load(pointer, U32, width)))
+
+    rows.code.repeat(rows, convert)

@@ -1,0 +1,402 @@
+"""Writing a program out as one LLVM function, which runs a block of paths in lanes.
+
+What all lanes share is computed once, as scalars. A loop or a branch whose test differs by
+lane runs under a mask, for as long as any lane needs it.
+"""
+
+import collections
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._scalars import Node, Unfit
+from ._analysis import Analysis
+from ._arithmetic import ARITHMETIC, WITH_PARAMETERS
+from ._draws import emit_draws
+from ._elementary import ELEMENTARY
+from ._ir import BOOL, F64, I8, I32, I64, U32, Code, Module, Value, procedure
+from ._program import Branch, Loop, Program
+
+# More copies of an elementary function cost more to compile than its calls do to run.
+_MOST_INLINED = 8
+_ALWAYS_CALLED = {"erf_inv", "pow"}
+# A case with fewer nodes is run whether or not any lane takes it.
+_CHEAP_CASE = 24
+_CACHE_LINE = 64
+# A constant within this factor of 1 takes no product far out of range.
+_WELL_SCALED = 2.0**16
+
+
+class _Scaled(NamedTuple):
+    """A node times a shared factor: constants of this size, and perhaps one unknown."""
+
+    vector: int
+    factor: Value
+    size: float
+    is_unknown: bool
+
+
+class Emitter:
+    """Defines `@block(stop, buffers, scratch, first)`.
+
+    `buffers` points to the inputs, the tables, the constants and the outputs in turn. The
+    constants are data, so that programs that differ in them alone share their code.
+
+    Attributes:
+        constants: Filled as they are met.
+        scratch_bytes: What each thread needs.
+    """
+
+    def __init__(
+        self,
+        module: Module,
+        program: Program,
+        analysis: Analysis,
+        lanes: int,
+        noise_lanes: int,
+        constants_at: int,
+    ):
+        self.program, self.analysis = program, analysis
+        self.lanes, self.noise_lanes = lanes, noise_lanes
+        self.code = Code(module)
+        self.constants: list[float] = []
+        self.scratch_bytes = 0
+        self._constants_at = constants_at
+        self._values: dict[int, Any] = {}
+        # For a shared value, the line that is kept free for spreading it over the lanes.
+        self._spare_lines: dict[int, int] = {}
+        self._spread: dict[int, Value] = {}
+        self._scaled: dict[int, _Scaled] = {}
+        self._mask: Value | None = None
+        self._copies = collections.Counter(
+            program.nodes[x].name for x in analysis.live if x in analysis.varying
+        )
+
+    def emit(self) -> None:
+        code = self.code
+        self._constants = self._buffer(self._constants_at)
+        self._entry_line = len(code.lines)
+        code.lines.append("")
+        self._run(self.analysis.nodes[self.program.region_of(0)])
+        code.define(
+            "block", "ptr %stop, ptr %buffers, ptr noalias %scratch, i32 %first"
+        )
+
+    def _run(self, numbers: Iterable[int]) -> None:
+        for number in numbers:
+            node = self.program.nodes[number]
+            if number not in self._values and node.name not in ("argument", "result"):
+                rule = getattr(self, f"_emit_{node.name}", self._elementwise)
+                self._keep(number, rule(number, node))
+
+    def _keep(self, number: int, value: Any) -> None:
+        self._values[number] = value
+        if isinstance(value, Value) and value.lanes < self.lanes:
+            self._spare_lines[number] = len(self.code.lines)
+            self.code.lines.append("")
+
+    def _lanes_of(self, number: int) -> int:
+        return self.lanes if number in self.analysis.varying else 1
+
+    def _get(self, number: int, lanes: int | None = None) -> Value:
+        """A shared value is spread where it is made, which may be outside this loop."""
+        value = self._values[number]
+        if lanes is None or value.lanes == lanes:
+            return value
+        if number not in self._spread:
+            lines, self.code.lines = self.code.lines, []
+            self._spread[number] = value.tiled(lanes)
+            lines[self._spare_lines[number]] = "\n".join(self.code.lines)
+            self.code.lines = lines
+        return self._spread[number]
+
+    def _elementwise(self, number: int, node: Node) -> Value:
+        name, lanes = node.name, self._lanes_of(number)
+        xs = [self._get(x, lanes) for x in node.operands]
+        if name in WITH_PARAMETERS:
+            return WITH_PARAMETERS[name](xs[0], node.dtype, node.detail[1])
+        if name == "pow":
+            xs[1] = xs[1].astype(node.dtype)
+        if name in ELEMENTARY:
+            xs = [x.rounded for x in xs]
+            is_many = self._copies[name] > _MOST_INLINED or name in _ALWAYS_CALLED
+            if is_many:
+                return self.code.outlined(name, ELEMENTARY[name], *xs)
+            return ELEMENTARY[name](*xs).rounded
+        if name not in ARITHMETIC:
+            raise Unfit(f"the operation {name}")
+        is_product = name == "mul" and node.dtype.kind == "f"
+        value = self._product(number, node) if is_product else ARITHMETIC[name](*xs)
+        # A product with other uses must be the same number in all of them.
+        return value if self.analysis.uses[number] == 1 else value.rounded
+
+    def _product(self, number: int, node: Node) -> Value:
+        """Shared factors are multiplied first, as scalars, where that cannot overflow."""
+        lanes, varying = self._lanes_of(number), self.analysis.varying
+        shared, own = sorted(node.operands, key=varying.__contains__)
+        if shared in varying or own not in varying:
+            return self._get(shared, lanes) * self._get(own, lanes)
+        known, factor = self.program.value(shared), self._get(shared).rounded
+        new = _Scaled(
+            own, factor, 1.0 if known is None else abs(float(known)), known is None
+        )
+        old = self._scaled.get(own)
+        if old and not (old.is_unknown and new.is_unknown):
+            sizes = old.size, new.size, old.size * new.size
+            if all(1 / _WELL_SCALED < x < _WELL_SCALED for x in sizes):
+                factor = (old.factor * factor).rounded
+                new = _Scaled(
+                    old.vector, factor, sizes[2], old.is_unknown or new.is_unknown
+                )
+        self._scaled[number] = new
+        spread = self._get(shared, lanes) if new.vector == own else factor.tiled(lanes)
+        return self._get(new.vector) * spread
+
+    def _emit_region(self, *_: Any) -> None:
+        return None
+
+    def _emit_constant(self, _: int, node: Node) -> Value:
+        x = node.detail
+        if node.dtype.kind != "f" or abs(x) in (0, 1, np.inf) or np.isnan(x):
+            return self.code.constant(x, node.dtype)
+        pointer = self.code.address(self._constants, F64, len(self.constants))
+        self.constants.append(float(x))
+        return self.code.load(pointer, F64).astype(node.dtype)
+
+    def _emit_path(self, *_: Any) -> Value:
+        first = Value(self.code, "%first", I32, 1).tiled(self.lanes)
+        return first + self.code.ramp(range(self.lanes))
+
+    def _emit_captured(self, number: int, node: Node) -> Any:
+        return self._values.get(node.operands[1])  # A buffer's version has none.
+
+    def _buffer(self, position: int) -> str:
+        pointer = self.code.put(f"getelementptr ptr, ptr %buffers, i64 {position}")
+        return self.code.put(f"load ptr, ptr {pointer}")
+
+    def _emit_input(self, _: int, node: Node) -> str:
+        return self._buffer(node.detail)
+
+    def _emit_output(self, _: int, node: Node) -> str:
+        return self._buffer(self._constants_at + 1 + node.detail)
+
+    def _allocated(self, size: int) -> str:
+        pointer = self.code.address("%scratch", I8, self.scratch_bytes)
+        self.scratch_bytes += -(-size // _CACHE_LINE) * _CACHE_LINE
+        return pointer
+
+    def _emit_scratch(self, number: int, node: Node) -> str:
+        return self._allocated(
+            node.shape[0] * self._lanes_of(number) * node.dtype.itemsize
+        )
+
+    def _emit_array(self, number: int, node: Node) -> str:
+        base, lanes = self._emit_scratch(number, node), self._lanes_of(number)
+        for k, x in enumerate(node.operands):
+            self.code.store(
+                self.code.address(base, node.dtype, k * lanes), self._get(x, lanes)
+            )
+        return base
+
+    def _place(self, buffer: int, index: int) -> Value:
+        """Where the entry lies, for a buffer that holds a vector or a number in each."""
+        i, lanes = self._get(index), self._lanes_of(buffer)
+        last = self.program.nodes[buffer].shape[0] - 1
+        if i.constant is not None:
+            return self.code.constant(min(max(int(i.constant), 0), last) * lanes, I64)
+        i = i.view(U32).intrinsic("umin", last)
+        if lanes == 1:
+            return i.view(I32)
+        i = i.astype(I64) * lanes
+        return i if i.lanes == 1 else i + self.code.ramp(range(lanes)).astype(I64)
+
+    def _emit_load(self, number: int, node: Node) -> Value:
+        code, buffer = self.code, self.program.buffer_of(node.operands[0])
+        if not self.program.nodes[buffer].shape[0]:
+            return code.constant(0, node.dtype, self._lanes_of(number))
+        base, place = self._values[buffer], self._place(buffer, node.operands[1])
+        if place.lanes == 1:
+            pointer = code.address(base, node.dtype, place)
+            return code.load(pointer, node.dtype, self._lanes_of(buffer))
+        operands = base, code.constant(0, node.dtype, self.lanes), place
+        if self._is_outermost(number):
+            return code.outlined("gather", _load_lanes, *operands)
+        return _load_lanes(*operands)
+
+    def _is_outermost(self, number: int) -> bool:
+        """Whether it runs once a block, so that its size matters more than its speed."""
+        return self.program.region_of(number) == self.program.region_of(0)
+
+    def _emit_store(self, number: int, node: Node) -> None:
+        code, (version, index, value) = self.code, node.operands
+        buffer = self.program.buffer_of(version)
+        base = self._values[buffer]
+        if self.program.nodes[buffer].name == "output":
+            place = self._get(index, self.lanes)
+            _scatter(base, place, self._get(value, self.lanes), place >= 0)
+            return
+        lanes = self._lanes_of(buffer)
+        place, x = self._place(buffer, index), self._get(value, lanes)
+        mask = self._mask if lanes > 1 else None
+        if place.lanes > 1:
+            _scatter(
+                base,
+                place,
+                x,
+                code.constant(True, BOOL, lanes) if mask is None else mask,
+            )
+            return
+        pointer = code.address(base, node.dtype, place)
+        if mask is not None:
+            x = mask.where(x, code.load(pointer, node.dtype, lanes))
+        code.store(pointer, x)
+
+    def _emit_draws(self, number: int, node: Node) -> tuple[str, list[int]]:
+        """Where a step's numbers lie, and which they are."""
+        words, wanted = (
+            list(map(self._get, node.operands)),
+            sorted(self.analysis.slots[number]),
+        )
+        out, tag = self._allocated(4 * self.noise_lanes * (len(wanted) + 1)), None
+        has_one_key = all(map(self._is_outermost, node.operands[:2]))
+        if has_one_key and words[2].lanes == 1 and not self._is_outermost(number):
+            tag = f"%tag{number}"
+            self.code.lines[self._entry_line] += (
+                f"{tag} = alloca i64\nstore i64 -1, ptr {tag}\n"
+            )
+        sizes = self._lanes_of(number), self.noise_lanes
+        return emit_draws(node.detail, wanted, words, out, tag, *sizes), wanted
+
+    def _emit_draw(self, number: int, node: Node) -> Value:
+        first, wanted = self._values[node.operands[0]]
+        place = wanted.index(node.detail) * self.noise_lanes
+        pointer = self.code.address(first, node.dtype, place)
+        return self.code.load(pointer, node.dtype, self._lanes_of(number))
+
+    def _emit_error(self, number: int, node: Node) -> Value:
+        code, which = self.code, self._get(node.operands[1]) + (1 + node.detail)
+        if which.lanes > 1:
+            which = which if self._mask is None else self._mask.where(which, 0)
+            which = code.call(
+                f"llvm.vector.reduce.smax.v{which.lanes}i32", [which], I32
+            )
+        code.lines.append(f"store atomic {which}, ptr %stop monotonic, align 4")
+        return code.constant(0, I32, self._lanes_of(number))
+
+    def _live_slots(self, number: int) -> list[tuple[int, int | None]]:
+        return sorted(self.analysis.slots[number].items())
+
+    def _masked(self, holds: Value) -> Value:
+        return holds if self._mask is None else holds & self._mask
+
+    def _emit_loop(self, number: int, node: Node) -> None:
+        loop: Loop = node.detail
+        code, outer, active = self.code, self._mask, []
+        slots = self._live_slots(number)
+        slots = [x for x in slots if not self.program.is_buffer(loop.starts[x[0]])]
+        widths = [self._lanes_of(loop.arguments[k]) for k, _ in slots]
+
+        def test(*values: Value) -> Value:
+            for (k, _), value in zip(slots, values, strict=True):
+                self._keep(loop.arguments[k], value)
+            self._run(self.analysis.needed_by(loop.test, loop.region))
+            more = self._get(loop.test)
+            if more.lanes > 1:
+                active.append(more := self._masked(more))
+            if loop.is_counted:
+                return more.any()
+            stop = code.value("load atomic i32, ptr %stop monotonic, align 4", I32, 1)
+            return more.any() & (stop == 0)
+
+        def body(*values: Value) -> list[Value]:
+            self._mask = active[0] if active else outer
+            self._run(self.analysis.nodes[loop.region])
+            self._mask, pairs = outer, zip(slots, values, strict=True)
+            ends = [(self._get(loop.ends[k], x.lanes), x) for (k, _), x in pairs]
+            return [active[0].where(*pair) if active else pair[0] for pair in ends]
+
+        starts = [
+            self._get(loop.starts[k], n)
+            for (k, _), n in zip(slots, widths, strict=True)
+        ]
+        self._keep_results(slots, code.loop(starts, test, body))
+
+    def _emit_branch(self, number: int, node: Node) -> None:
+        branch: Branch = node.detail
+        code, outer, which = self.code, self._mask, self._get(branch.which)
+        slots = self._live_slots(number)
+        slots = [
+            x for x in slots if not self.program.is_buffer(branch.results[0][x[0]])
+        ]
+        blank = lambda x: code.constant(
+            0, self.program.nodes[x].dtype, self._lanes_of(x)
+        )
+        values = [blank(result) for _, result in slots]
+        for k, (region, results) in enumerate(
+            zip(branch.regions, branch.results, strict=True)
+        ):
+            nodes, is_last = self.analysis.nodes[region], k == len(branch.regions) - 1
+            taken = which <= 0 if k == 0 else which >= k if is_last else which == k
+            taken = self._masked(taken) if which.lanes > 1 else taken
+
+            def case(
+                nodes: Any = nodes,
+                results: Any = results,
+                taken: Value = taken,
+                old: Any = values,
+                k: int = k,
+            ) -> list[Value]:
+                self._mask = taken if which.lanes > 1 else outer
+                self._run(nodes)
+                self._mask, pairs = outer, zip(slots, old, strict=True)
+                new = [(self._get(results[slot], x.lanes), x) for (slot, _), x in pairs]
+                return [taken.where(*x) if k and which.lanes > 1 else x[0] for x in new]
+
+            if self._is_cheap(nodes) and (k == 0 or which.lanes > 1):
+                values = case()
+            else:
+                values = code.when(taken.any(), case, values)
+        self._keep_results(slots, values)
+
+    def _is_cheap(self, nodes: Sequence[int]) -> bool:
+        names = [self.program.nodes[x].name for x in nodes]
+        work = [x for x in names if x not in ("captured", "region")]
+        is_plain = all(x in ARITHMETIC or x in WITH_PARAMETERS for x in work)
+        return is_plain and len(work) < _CHEAP_CASE
+
+    def _keep_results(self, slots: Sequence[Any], values: Sequence[Value]) -> None:
+        for (_, result), value in zip(slots, values, strict=True):
+            if result is not None:
+                self._keep(result, value)
+
+
+def _load_lanes(base: str, like: Value, places: Value) -> Value:
+    code, dtype = places.code, like.dtype
+    read = lambda k: code.load(code.address(base, dtype, code.lane(places, k)), dtype)
+    return code.by_lane(places, read)
+
+
+@procedure
+def _store_lanes(base: str, places: Value, values: Value, mask: Value) -> None:
+    """Lanes are read back from memory, which takes little code."""
+    code, copies = places.code, []
+    for x in (places, values, mask):
+        copies.append(code.put(f"alloca [{x.lanes} x i64], align 64"))
+        code.store(copies[-1], x)
+
+    def store(k: Value) -> None:
+        pairs = zip(copies, (places, values, mask), strict=True)
+        place, value, is_on = (
+            code.load(code.address(p, x.dtype, k), x.dtype) for p, x in pairs
+        )
+        code.when(
+            is_on,
+            lambda: code.store(code.address(base, value.dtype, place), value) or [],
+        )
+
+    code.when(mask.any(), lambda: code.repeat(mask.lanes, store) or [])
+
+
+def _scatter(base: str, places: Value, values: Value, mask: Value) -> None:
+    places.code.outlined("scatter", _store_lanes, base, places, values, mask)

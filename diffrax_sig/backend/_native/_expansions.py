@@ -1,0 +1,87 @@
+"""Primitives that JAX and its libraries define by other primitives."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.random
+import jax.numpy as jnp
+import numpy as np
+
+from .._random import threefry
+from .._scalars import Unfit
+
+_THREEFRY = jax.extend.random.threefry_prng_impl
+# Equinox's and Lineax's, whose implementations are plain JAX.
+_BY_IMPLEMENTATION = {"linear_solve", "maybe_set"}
+
+
+def is_key(aval: Any) -> bool:
+    return not isinstance(aval.dtype, np.dtype)
+
+
+def check_key(aval: Any) -> None:
+    if str(aval.dtype) != "key<fry>":
+        raise Unfit(f"values of type {aval.dtype}")
+
+
+def expansion(equation: Any) -> Any:
+    """The equation as a program, if it has one. That takes and gives keys as words."""
+    name, params = equation.primitive.name, equation.params
+    if name in _BY_IMPLEMENTATION:
+        function = functools.partial(equation.primitive.impl, **params)
+    elif name == "call_hi_primitive":
+        function = functools.partial(equation.primitive.to_lojax, **params)
+    elif name in _RULES:
+        function = functools.partial(_RULES[name], **params)
+    else:
+        return None
+    words = lambda x: jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if is_key(x) else x
+    return jax.make_jaxpr(function)(*(words(x.aval) for x in equation.invars))
+
+
+def _each(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
+    return jnp.vectorize(function, signature=signature)
+
+
+def _for_each_key(function: Callable[..., Any], keys: Any) -> Any:
+    for _ in keys.shape[:-1]:
+        function = jax.vmap(function)
+    return function(keys)
+
+
+def _iota_in_words(shape: tuple[int, ...]) -> list[Any]:
+    low = jnp.arange(np.prod(shape, dtype=int), dtype=np.uint32).reshape(shape)
+    return [jnp.zeros_like(low), low]
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "iota_2x32_shape": _iota_in_words,
+    "random_bits": lambda keys, bit_width, shape: _for_each_key(
+        lambda key: _THREEFRY.random_bits(key, bit_width, shape), keys
+    ),
+    "random_clone": lambda keys: keys,
+    "random_fold_in": _each(_THREEFRY.fold_in, "(k),()->(k)"),
+    "random_seed": lambda seeds, impl: _each(_THREEFRY.seed, "()->(k)")(seeds),
+    "random_split": lambda keys, shape: _for_each_key(
+        lambda key: _THREEFRY.split(key, shape), keys
+    ),
+    "random_unwrap": lambda keys: keys,
+    "random_wrap": lambda words, impl: words,
+    "threefry2x32": lambda *words: threefry(*jnp.broadcast_arrays(*words)),
+    "unvmap_all": jnp.all,
+    "unvmap_any": jnp.any,
+    "unvmap_max": jnp.max,
+}
+
+
+def error_messages(equation: Any) -> list[str] | None:
+    """Those of the callback by which `equinox.error_if` raises. None for any other."""
+    function = getattr(equation.params.get("callback"), "callback_func", None)
+    if getattr(function, "__module__", None) != "equinox._errors":
+        return None
+    if getattr(function, "__name__", None) not in ("raises", "tpu_msg"):
+        return None
+    return inspect.getclosurevars(function).nonlocals.get("msgs")

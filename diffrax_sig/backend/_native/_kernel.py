@@ -1,0 +1,201 @@
+"""From the jaxpr of one path to code that runs many, and calling that code from Python."""
+
+import concurrent.futures
+import ctypes
+import functools
+import hashlib
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._batch_axes import BatchAxes
+from .._devices import usable_cores
+from .._scalars import Unfit
+from ._analysis import Analysis
+from ._emit import Emitter
+from ._indexed import Indexed, unraveled, written
+from ._ir import Module
+from ._machine import Library, Target, compiler_version
+from ._program import INDEX, Program, Scalar
+from ._reader import PathReader, dtype_of
+from ._runtime import CANCELLED, TURNS, Job, runtime
+
+# Reading makes nodes that nothing needs in the end.
+_NODES_PER_OPERATION = 6
+# Operations on one lane. Less is not worth a thread, and more must not keep Ctrl-C waiting.
+_BRIEF_WORK, _LONG_WORK = 2 * 10**6, 10**8
+_SECONDS_BETWEEN_LOOKS = 0.1
+_ALIGNMENT = 64
+
+_libraries: "weakref.WeakValueDictionary[str, Library]" = weakref.WeakValueDictionary()
+
+
+def header(paths: int, sampled: int, first: int = 0, batches: int = 1) -> np.ndarray:
+    """A kernel's first input. Of each batch of `paths`, `sampled` give the last outputs."""
+    numbers = batches * paths, paths, paths // sampled, sampled, first
+    return np.array(numbers, np.int32)
+
+
+class PathProgram:
+    """A path's jaxpr, read as scalars. May raise `Unfit`.
+
+    Attributes:
+        inputs: The abstract values of its inputs, but for the path's own index.
+        sampled: How many of the outputs, the last ones, are kept for a few paths alone.
+        axes: Those of the inputs that vmap has added. Their entries are further paths.
+        operations: How many a path has, counting each loop once.
+    """
+
+    def __init__(
+        self, closed: Any, index_at: int, sampled: int, axes: BatchAxes, budget: int
+    ):
+        self.closed, self.sampled, self.axes = closed, sampled, axes
+        self.inputs = [x for k, x in enumerate(closed.in_avals) if k != index_at]
+        self.graph = graph = Program(
+            _NODES_PER_OPERATION * budget, len(closed.in_avals)
+        )
+        reader = PathReader(graph)
+        sizes = reader.input(0, jax.ShapeDtypeStruct((5,), INDEX))
+        total, paths, stride, count, first = reader.scalars(sizes)
+        # Spare lanes repeat the last path, so they cannot fail where no real path does.
+        row = graph.node("path", dtype=INDEX).minimum(total - 1)
+        batch, index = (row / paths, row % paths) if axes.sizes else (row.like(0), row)
+        place, inputs = unraveled(batch, axes.sizes), []
+        for k, (aval, mask) in enumerate(zip(self.inputs, axes.masks, strict=True)):
+            own = [(place[d], axes.sizes[d]) for d in axes.of(mask)]
+            inputs.append(reader.input(1 + k, aval, own))
+        inputs.insert(index_at, np.asarray((first + index).number))
+        results = reader.call(closed, inputs)
+        back = paths - 1 - index
+        is_sampled = (back % stride).equals(0) & (back / stride < count)
+        sampled_row = is_sampled.select(batch * count + back / stride, -1)
+        rows = [row] * (len(results) - sampled) + [sampled_row] * sampled
+        outputs = zip(map(reader.indexed, results), closed.out_avals, rows, strict=True)
+        stored = [self._output(k, *x) for k, x in enumerate(outputs)]
+        self.analysis = Analysis(graph, [x.number for x in stored])
+        self.operations = len(self.analysis.live)
+        if self.operations > budget:
+            raise Unfit(f"over {budget} operations on scalars")
+        nodes = (graph.nodes[x] for x in self.analysis.varying)
+        self.float_bytes = (
+            8 if any(x.dtype == np.float64 for x in nodes if x.dtype) else 4
+        )
+
+    def _output(self, k: int, x: Indexed, aval: Any, row: Scalar) -> Scalar:
+        buffer = self.graph.node("output", (), dtype_of(aval), k, 1)
+        return written(x, buffer, row.astype(np.int64) * x.size)
+
+
+class Kernel:
+    """A program's code for blocks of so many lanes. It is compiled when it is first used.
+
+    Attributes:
+        name: A hash of the code, the processor and the compiler.
+        data: The inputs that follow the program's own.
+    """
+
+    def __init__(self, program: PathProgram, lanes: int, target: Target):
+        graph, closed, module = program.graph, program.closed, Module(target.attributes)
+        operands = len(closed.in_avals) + len(graph.tables) + 1
+        noise_lanes = max(lanes, target.vector_bytes)
+        emitter = Emitter(
+            module, graph, program.analysis, lanes, noise_lanes, operands - 1
+        )
+        emitter.emit()
+        sizes = lanes, emitter.scratch_bytes, operands, len(closed.out_avals)
+        self.ir = f"{module}\n{runtime(target.architecture, *sizes)}"
+        identity = "\n".join([self.ir, *target, compiler_version()])
+        self.name = "diffrax_sig_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
+        self.data = [*graph.tables, np.array([*emitter.constants, 0.0]).view(np.uint32)]
+        self.lanes, self.target, self.messages = lanes, target, graph.messages
+        self.operations = program.operations
+        self._outputs = [(x.shape, x.dtype) for x in closed.out_avals]
+        self._dtypes = [x.dtype for x in program.inputs]
+        self._unsampled = len(self._outputs) - program.sampled
+
+    @functools.cached_property
+    def library(self) -> Library:
+        library = _libraries.get(self.name) or Library(self.ir, self.name, self.target)
+        return _libraries.setdefault(self.name, library)
+
+    def shapes(self, sizes: np.ndarray) -> list[tuple[tuple[int, ...], np.dtype]]:
+        """Of the outputs, given the header."""
+        total, paths, _, sampled, _ = sizes.tolist()
+        rows = total, total // paths * sampled
+        return [
+            ((rows[k >= self._unsampled], *shape), dtype)
+            for k, (shape, dtype) in enumerate(self._outputs)
+        ]
+
+    def run(
+        self,
+        sizes: np.ndarray,
+        inputs: Sequence[Any],
+        steps: int = 1,
+        report: Callable[[int], Any] = lambda paths: None,
+    ) -> tuple[list[np.ndarray], int]:
+        """The outputs, and the code that stopped the run or 0. Ctrl-C stops it too."""
+        inputs = list(map(_contiguous, inputs, self._dtypes))
+        outputs = [_empty(*x) for x in self.shapes(sizes)]
+        arrays = sizes, *inputs, *self.data, *outputs
+        pointers = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
+        paths = int(sizes[0])
+        blocks = -(-paths // self.lanes)
+        work = blocks * self.lanes * steps * self.operations
+        threads = 1 if work < _BRIEF_WORK else min(usable_cores(), blocks)
+        # Long paths are taken a block at a time, so that progress shows.
+        turn = 1 + min(blocks // (threads * TURNS), _LONG_WORK * blocks // work)
+        job = Job(
+            paths=paths, turn=turn * self.lanes, buffers=ctypes.addressof(pointers)
+        )
+        # Whoever runs this holds all that the job points to.
+        task = lambda held=(self, arrays, pointers): self.library.work(
+            ctypes.byref(job)
+        )
+        if threads == 1 and work < _LONG_WORK:
+            task()
+        else:
+            _ = self.library
+            _in_threads(task, job, threads, work < _LONG_WORK, report)
+        return outputs, job.stop
+
+
+def _in_threads(
+    task: Callable[[], Any], job: Job, threads: int, is_short: bool, report: Any
+) -> None:
+    """The caller shares a short job. It only watches a long one, as Python must for Ctrl-C."""
+    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            running = [pool.submit(task) for _ in range(threads - is_short)]
+            if is_short:
+                task()
+            while concurrent.futures.wait(running, _SECONDS_BETWEEN_LOOKS).not_done:
+                report(job.done)
+        except BaseException:
+            job.stop = CANCELLED
+            raise
+
+
+def _contiguous(x: Any, dtype: Any) -> np.ndarray:
+    if not isinstance(dtype, np.dtype):
+        x, dtype = jax.random.key_data(x), np.uint32
+    return np.asarray(x, dtype, order="C")
+
+
+def _address(x: np.ndarray) -> int:
+    if x.flags.writeable and x.size:  # Several times quicker.
+        return ctypes.addressof(ctypes.c_char.from_buffer(x))
+    return x.__array_interface__["data"][0]
+
+
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """JAX copies an array that is not aligned."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < 2**16:
+        return np.empty(shape, dtype)
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -_address(memory) % _ALIGNMENT)

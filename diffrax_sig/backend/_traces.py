@@ -1,0 +1,201 @@
+"""Tracing a call once, and keeping a bounded number of the programs that result.
+
+JAX's own caches hold on to every function that is a static argument, and to its compiled
+code. A loop that makes a fresh lambda each time would fill the memory.
+"""
+
+import collections
+import functools
+import hashlib
+import operator
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.extend.backend
+import jax.extend.core as jex
+import numpy as np
+
+from .._checks import is_traced
+
+T = TypeVar("T")
+
+_MOST_TRACES, _MOST_EXECUTABLES = 64, 32
+# The settings that change what a function traces to.
+_settings = operator.attrgetter(
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+)
+
+
+class Recent:
+    """The values that were used last. `jax.clear_caches` empties it."""
+
+    def __init__(self, most: int):
+        self._most, self._lock = most, threading.Lock()
+        self._values: collections.OrderedDict = collections.OrderedDict()
+        jax.extend.backend.register_backend_cache(self, "diffrax_sig")
+
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            if (value := self._values.get(key)) is not None:
+                self._values.move_to_end(key)
+            return value
+
+    def put(self, key: Hashable, value: T) -> T:
+        with self._lock:
+            self._values[key] = value
+            if len(self._values) > self._most:
+                self._values.popitem(last=False)
+        return value
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+
+
+_traces, _executables = Recent(_MOST_TRACES), Recent(_MOST_EXECUTABLES)
+
+
+class _Key:
+    """Hashing a pytree's structure is slow, so it is done once."""
+
+    def __init__(self, *parts: Hashable):
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or self._parts == other._parts
+
+
+@functools.cache
+def _is_array(kind: type) -> bool:
+    return issubclass(kind, jax.Array | jax.core.Tracer | np.ndarray | np.generic)
+
+
+def split(tree: Any) -> tuple[Any, list[Any]]:
+    """What a trace is specialised to, and the arrays that it takes."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [x for x in leaves if _is_array(type(x))]
+    return (structure, tuple(None if _is_array(type(x)) else x for x in leaves)), arrays
+
+
+def combined(static: Any, arrays: Sequence[Any]) -> Any:
+    source = iter(arrays)
+    return static[0].unflatten(next(source) if x is None else x for x in static[1])
+
+
+class Trace:
+    """A function of a pytree, as a jaxpr of that pytree's arrays.
+
+    Attributes:
+        outputs: The part of the result that `split` holds apart from its arrays.
+        closed: It closes over no tracer.
+        caught: The tracers that the function closed over, which are its last inputs.
+        derived: For whatever else is made from this trace, and should live as long.
+    """
+
+    def __init__(self, function: Callable[..., Any], static: Any, arrays: list[Any]):
+        def run(*xs: Any) -> list[Any]:
+            self.outputs, results = split(function(*combined(static, xs)))
+            return results
+
+        closed = jax.make_jaxpr(run)(*arrays)
+        self.caught = [x for x in closed.consts if is_traced(x)]
+        self.closed = _with_inputs(closed, self.caught) if self.caught else closed
+        self.derived: dict[Hashable, Any] = {}
+
+    def forget_tracers(self) -> None:
+        """For a trace that outlives them."""
+        self.caught = [None] * len(self.caught)
+
+    @staticmethod
+    def of(function: Callable[..., Any], *arguments: Any) -> tuple["Trace", list[Any]]:
+        """The trace, and its inputs. `function` must be the same object each time."""
+        static, arrays = split(arguments)
+        types = tuple(getattr(x, "aval", None) or (x.shape, x.dtype) for x in arrays)
+        settings = _settings(jax.config)
+        key = _Key(function, static, types, settings, jax.sharding.get_abstract_mesh())
+        if (trace := _traces.get(key)) is None:
+            trace = Trace(function, static, arrays)
+            if not trace.caught:
+                _traces.put(key, trace)
+        return trace, arrays + trace.caught
+
+    def __call__(self, *inputs: Any) -> Any:
+        """Compiled by XLA. Outside any transformation, equal traces share their code."""
+        if is_transforming():
+            return combined(self.outputs, self.jitted(*inputs))
+        if "shared" not in self.derived:
+            text = self.jitted.lower(*inputs).as_text()
+            # The text does not tell one callback from another.
+            key = self if "callback" in text else hashlib.sha256(text.encode()).digest()
+            self.derived["shared"] = _executables.get(key) or _executables.put(
+                key, self.jitted
+            )
+        return combined(self.outputs, self.derived["shared"](*inputs))
+
+    @functools.cached_property
+    def jitted(self) -> Any:
+        closed = self.closed
+
+        def paths(*inputs: Any) -> list[Any]:
+            return jex.jaxpr_as_fun(closed)(*inputs)
+
+        # Inputs that are dropped would leave no mark in the text.
+        return jax.jit(paths, keep_unused=True)
+
+
+def _with_inputs(closed: Any, caught: list[Any]) -> Any:
+    count = len(closed.in_avals)
+
+    def run(*xs: Any) -> list[Any]:
+        source = iter(xs[count:])
+        consts = [next(source) if is_traced(x) else x for x in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *xs[:count])
+
+    return jax.make_jaxpr(run)(*closed.in_avals, *map(jax.typeof, caught))
+
+
+def compiled(function: Callable[..., T], *arguments: Any) -> T:
+    """`equinox.filter_jit(function)(*arguments)`, with a bounded cache."""
+    if jax.config.jax_disable_jit:
+        return function(*arguments)
+    trace, inputs = Trace.of(function, *arguments)
+    return trace(*inputs)
+
+
+def is_transforming() -> bool:
+    """Whether this runs inside jit, vmap, grad or the like."""
+    return jex.get_opaque_trace_state() != _RUNNING
+
+
+with jax.core.eval_context():
+    _RUNNING = jex.get_opaque_trace_state()
+
+
+_placements = Recent(_MOST_TRACES)
+# Compiling an identity takes as long as it saves over about this many calls.
+_USES_BEFORE_COMPILING = 32
+
+
+def on_device(tree: T) -> T:
+    """`jax.device_put`. Shapes that come often go through jit, which is far quicker."""
+    leaves, structure = jax.tree.flatten(tree)
+    if is_transforming():
+        # Tracers put together keep each other's unused tangents, which scan cannot take.
+        return jax.tree.map(jax.device_put, tree)
+    key = tuple((x.shape, x.dtype) for x in leaves)
+    known = _placements.get(key) or _placements.put(key, [0, None])
+    known[0] += 1
+    if known[0] == _USES_BEFORE_COMPILING and all(
+        type(x) is np.ndarray for x in leaves
+    ):
+        known[1] = jax.jit(lambda leaves: leaves)
+    return structure.unflatten((known[1] or jax.device_put)(leaves))

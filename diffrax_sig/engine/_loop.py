@@ -1,0 +1,163 @@
+"""The one fixed-step loop. Its callers differ in its steps, its noise and what they keep."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..backend import Lanes, with_row
+from ..brownian import AbstractSource, Interval
+from ._stepper import Carry, Stepper
+
+Time = Float[Array, ""]
+Index = Int[Array, ""]
+
+# What reverse mode may keep of a batch's steps before it recomputes them in blocks.
+_MOST_BYTES_KEPT = 2**23
+
+
+class Tape(NamedTuple):
+    """Keeps a part of the carry over time. Rows start as the first carry's.
+
+    Attributes:
+        rows: How many there are.
+        row: The one that step k overwrites.
+        part: Picks fields of the carry, or paths, and does no arithmetic.
+    """
+
+    rows: int
+    row: Callable[[Index], Index]
+    part: Callable[[Carry], PyTree]
+
+
+class Position(NamedTuple):
+    """All that the loop hands from one step to the next, in the back end's layout."""
+
+    carry: Any
+    source: Any
+    tapes: list[PyTree[Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """The steps of one path, or of a batch side by side.
+
+    Attributes:
+        stepper: What all paths share.
+        interval: Gives step k.
+        own: The leaves of `stepper` that differ by path, as from `equinox.partition`.
+        empty_steps: Some steps may have length zero, and are then passed over.
+    """
+
+    stepper: Stepper
+    interval: Callable[[Index], Interval]
+    source: AbstractSource
+    lanes: Lanes
+    own: Any = None
+    tapes: Sequence[Tape] = ()
+    empty_steps: bool = False
+
+    def run(self, steps: int | Index) -> tuple[Carry, list[PyTree[Array]], Any]:
+        """The last carry, the tapes' rows, and the last state of the source."""
+        step, position = self.start()
+        carry, source, tapes = self.advance(step, position, 0, steps)
+        return step.arrays(carry), self.lanes.by_path(tapes), source
+
+    def start(self) -> tuple[Any, Position]:
+        """The step of a carry, laid out for the lanes, and the position before step 0."""
+
+        def begin(own: Any, drawn: Any, t0: Time, t1: Time) -> Carry:
+            return self.stepper.with_own(own).start(t0, t1, *self._noise(drawn, t0, t1))
+
+        def move(carry: Carry, own: Any, drawn: Any, t0: Time, t1: Time) -> Carry:
+            return self.stepper.with_own(own).advance(
+                carry, t0, t1, *self._noise(drawn, t0, t1)
+            )
+
+        k, state = jnp.int32(0), self.source.start()
+        if self.empty_steps:
+            is_empty = lambda k: jnp.equal(
+                *jax.lax.stop_gradient(self.interval(k)[1:3])
+            )
+            k = jax.lax.while_loop(is_empty, lambda k: k + 1, k)
+        first = self.interval(k)
+        drawn = self._draw(state, first)[0]
+        step, carry = self.lanes.step(move, begin, self.own, drawn, first.t0, first.t1)
+        rows = [
+            self.lanes.repeated(x.part(step.spread(carry)), x.rows) for x in self.tapes
+        ]
+        return step, Position(carry, state, rows)
+
+    def advance(
+        self, step: Any, position: Position, k0: int | Index, k1: int | Index
+    ) -> Position:
+        """From before step k0 to before step k1.
+
+        Traced bounds compile once for all, but allow no reverse mode.
+        """
+
+        def iterate(k: Index, position: Position) -> Position:
+            _, t0, t1, _ = interval = self.interval(k)
+            drawn, state = self._draw(position.source, interval)
+            move = lambda carry: step(carry, self.own, drawn, t0, t1)
+            if self.empty_steps:
+                carry = jax.lax.cond(t1 > t0, move, lambda x: x, position.carry)
+            else:
+                carry = move(position.carry)
+            spread, pairs = (
+                step.spread(carry),
+                zip(position.tapes, self.tapes, strict=True),
+            )
+            rows = [
+                with_row(rows, tape.part(spread), tape.row(k)) for rows, tape in pairs
+            ]
+            return Position(carry, state, rows)
+
+        if not (isinstance(k0, int) and isinstance(k1, int)):
+            return jax.lax.fori_loop(jnp.int32(k0), k1, iterate, position)
+        # A gradient keeps the inputs of each step, and recomputes the rest.
+        drawn = jax.eval_shape(
+            lambda: self._draw(position.source, self.interval(jnp.int32(0)))[0]
+        )
+        kept = sum(
+            x.size * x.dtype.itemsize for x in jax.tree.leaves((position.carry, drawn))
+        )
+        return _scan(lambda k, x: iterate(k0 + k, x), position, k1 - k0, kept)
+
+    def _draw(self, state: Any, interval: Interval) -> tuple[Any, Any]:
+        drawn, state = self.source.draw(state, interval)
+        return (drawn, self.source.between(drawn, interval)), state
+
+    def _noise(self, drawn: Any, t0: Time, t1: Time) -> tuple[Any, Any]:
+        return self.source.path(drawn[0], t0, t1), drawn[1]
+
+
+def finish_paths(
+    lanes: Lanes, stepper: Stepper, own: Any, carry: Carry, saved: Any, t1: Any = None
+) -> tuple[PyTree[Array], PyTree[Array], Any]:
+    """`Stepper.finish` for each path."""
+    finish = lambda own, *rest: stepper.with_own(own).finish(*rest, t1)
+    return lanes.map(finish)(own, carry, saved)
+
+
+def _scan(iterate: Callable[..., Any], loop: Any, steps: int, bytes_a_step: int) -> Any:
+    """A loop whose gradient, past a budget, keeps only about 2 √steps of its states."""
+
+    def run(loop: Any, first: Any, count: int) -> Any:
+        each = lambda loop, k: (iterate(first + k, loop), None)
+        return jax.lax.scan(each, loop, jnp.arange(count, dtype=jnp.int32))[0]
+
+    if steps < 16 or steps * bytes_a_step <= _MOST_BYTES_KEPT:
+        return run(loop, 0, steps)
+    # Blocks that leave no remainder spare the step a second compilation.
+    root = math.isqrt(steps)
+    sizes = range(root // 2, 2 * root + 1)
+    size = min(sizes, key=lambda n: (steps % n > 0, n + steps // n))
+    block = jax.checkpoint(lambda x, k: (run(x, k, size), None), prevent_cse=False)
+    done = steps - steps % size
+    loop, _ = jax.lax.scan(block, loop, jnp.arange(0, done, size, dtype=jnp.int32))
+    return loop if done == steps else run(loop, done, steps - done)
