@@ -5,7 +5,6 @@ give both the same bits. On a CPU, JAX's own generator is a loop that blocks fus
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,19 +17,19 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
 
 # fmt: off
-# A minimax fit of sqrt(2) erfinv(x) / x in w = −log(1 − x²) for 0 ≤ w ≤ 21.5. Its
+# A minimax fit of sqrt(2) erfinv(x) / x in w = −log₂(1 − x²) for 0 ≤ w ≤ 31. Its
 # relative error is 1.1e-7. The variable w is from Giles, "Approximating the erfinv
 # function"; his own fit stops short of our tail.
 _NUMERATOR = (
-    1.25331428, 0.452393206, 0.0898296569, 0.0118749104, 9.99397702e-4, 2.92879893e-5
+    1.25331428, 0.313575075, 0.0431589294, 0.0039546379, 0.000230696067, 4.6861573e-6
 )
 _DENOMINATOR = (
-    1.0, 0.0991609302, 0.0326706136, 2.27978321e-3, 1.69783331e-4, 1.00840084e-6
+    1.0, 0.0687331192, 0.0156966948, 0.00075922401, 3.91919519e-5, 1.61346855e-7
 )
-# A Chebyshev fit of log(1 + f) / f for √½ ≤ 1 + f ≤ √2, with an error of 2.2e-7.
+# A Chebyshev fit of −log₂(1 + f) / f for √½ ≤ 1 + f ≤ √2, with an error of 3.2e-7.
 _LOGARITHM = (
-    0.999999968, -0.500003751, 0.33334606, -0.24968907, 0.199133479, -0.172782061,
-    0.161262479, -0.0989535074,
+    -1.44269499, 0.721352932, -0.480916708, 0.360225183, -0.287288883, 0.249271823,
+    -0.232652579, 0.142759734,
 )
 # fmt: on
 _ROOT_HALF, _ONE, _SIGN = 0x3F3504F3, 0x3F800000, -(2**31)
@@ -82,5 +81,5 @@ def to_normal(word: Any) -> Any:
     f = ((bits & (2**23 - 1)) + _ROOT_HALF).view(np.float32) - 1
     k = (bits >> 23).astype(np.float32)
     x = ((word & _SIGN) | _ONE).view(np.float32) - signed
-    w = horner([-c for c in _LOGARITHM], f) * f + k * -math.log(2)
+    w = horner(_LOGARITHM, f) * f - k
     return x * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)

@@ -60,7 +60,7 @@ def test_the_error_is_as_requested_and_as_reported(quasi, rmse):
 
 
 def test_a_result_pickled_by_an_earlier_release_opens_whole():
-    stored = Path(__file__).parents[1] / "release" / "estimate.pickle"
+    stored = Path(__file__).parents[1] / "release" / "5fdcf71" / "estimate.pickle"
     result = pickle.loads(stored.read_bytes())
     assert isinstance(result, dsig.MultilevelEstimate)
     fields = dataclasses.asdict(result)

@@ -221,7 +221,7 @@ def test_the_progress_bar_counts_whole_draws(monkeypatch):
 
 
 def test_a_result_pickled_by_the_first_release_opens_and_goes_on():
-    path = pathlib.Path(__file__).parents[1] / "release" / "chains.pickle"
+    path = pathlib.Path(__file__).parents[1] / "release" / "5fdcf71" / "chains.pickle"
     old = pickle.loads(path.read_bytes())
     assert old.num_warmup_grad_evals == 1828
     assert old.state.tuning.inverse_mass_matrix.shape == old.state.tuning.scale.shape

@@ -73,7 +73,8 @@ def test_every_solver_runs_on_the_kernel(name):
 
 
 def in_table(t, y, args):
-    return jnp.interp(y, KNOTS, args) - jnp.where(t > 0.42, y, 0)
+    # JAX would give a later test in another precision this test's copy of a constant.
+    return jnp.interp(y, KNOTS.copy(), args) - jnp.where(t > 0.42, y, 0)
 
 
 FEATURES = {

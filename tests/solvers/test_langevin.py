@@ -4,6 +4,7 @@ import decimal
 import math
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,8 +57,9 @@ def test_sort_is_the_published_formula_from_no_friction_to_very_much(dtype):
     gamma = np.array([0, 1e-6, 1e-2, 1, 8, 400], dtype)
     x, v = np.random.default_rng(0).normal(size=(2, 6)).astype(dtype)
     path = dsig.BrownianGrid(0.0, h, h, (6,), 0)
-    step = lambda y: one_step(dsig.SORT(), terms_of(gamma, u, rippled, path), h, y)
-    actual, _ = jax.jit(step)((x, v))
+    # A compiler rounds the normals of a constant key its own way.
+    step = lambda y, w: one_step(dsig.SORT(), terms_of(gamma, u, rippled, w), h, y)
+    actual, _ = eqx.filter_jit(step)((x, v), path)
 
     noise = path.evaluate(0.0, h, use_levy=True)
     gamma, x, v = (np.float64(a) for a in (gamma, x, v))

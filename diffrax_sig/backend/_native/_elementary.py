@@ -341,7 +341,7 @@ def erfc(x: Value) -> Value:
 def erf_inv(x: Value) -> Value:
     """The fit behind our normals, and in float64 Halley's method from there."""
     a = abs(x)
-    w = -log(((1 - a) * (1 + a)).rounded)
+    w = -log2(((1 - a) * (1 + a)).rounded)
     y = (a * (erf_inv_ratio(w) * 0.5**0.5)).rounded
 
     def improved(y: Value) -> Value:
@@ -350,7 +350,7 @@ def erf_inv(x: Value) -> Value:
         return y - step / (1 + y * step)
 
     if x.dtype == F64:
-        y, is_past_fit = improved(y), w > 21
+        y, is_past_fit = improved(y), w > 30
         again = lambda: [is_past_fit.where(improved(improved(y)), y)]
         (y,) = x.code.when(is_past_fit.any(), again, [y], rarely=True)
         y = (a < 1e-9).where(a * (math.pi**0.5 / 2), y)  # The correction may underflow.
