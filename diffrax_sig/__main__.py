@@ -118,8 +118,8 @@ def _errors(study: Convergence) -> str:
 
 def _times(target: float, entries: list[Entry], paths: int) -> str:
     lines = [
-        f"The time for {paths} paths with an error of {target:.2e}. The first call includes\n"
-        "tracing, and compiling unless an earlier process has left the code on disk.",
+        f"The time for {paths} paths with an error of {target:.2e}. A first call\n"
+        "includes tracing, and compiling unless an earlier process left the code on disk.",
         f"{'steps':>50}{'ms':>9}{'ratio':>8}{'first call':>12}",
     ]
     for program, steps, seconds, first in entries:

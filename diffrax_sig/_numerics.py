@@ -1,6 +1,5 @@
 """Arithmetic on arrays and pytrees that every layer shares."""
 
-import copy
 import functools
 import operator
 from collections.abc import Sequence
@@ -17,10 +16,8 @@ def replaced(module: T, **fields: Any) -> T:
     """A module or a named tuple with new fields, without the cost of `equinox.tree_at`."""
     if isinstance(module, tuple):
         return module._replace(**fields)  # pyright: ignore[reportAttributeAccessIssue]
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
+    # Equinox would keep a module from `copy.copy` alive for good.
+    return built(type(module), **object.__getattribute__(module, "__dict__") | fields)
 
 
 def to_arrays(tree: PyTree) -> list[Array]:
@@ -44,7 +41,7 @@ def _is_key(x: Any) -> bool:
     return jnp.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
 
 
-def built(kind: type[T], **fields: Any) -> T:
+def built(kind: type[T], /, **fields: Any) -> T:
     """A module with all these fields, without the cost of its constructor's checks."""
     module = object.__new__(kind)
     object.__getattribute__(module, "__dict__").update(fields)

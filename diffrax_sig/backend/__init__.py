@@ -9,7 +9,7 @@ from ._markers import well_scaled
 from ._progress import progress_bar
 from ._random import COORDINATE_BITS, Request, threefry, to_normal
 from ._scalars import from_cells
-from ._traces import Recent, compiled, is_transforming, on_device
+from ._traces import Recent, compiled, is_transforming, on_device, traced_once
 from ._xla import (
     AbstractBatches,
     Unrolled,
@@ -54,6 +54,7 @@ __all__ = [
     "stored",
     "threefry",
     "to_normal",
+    "traced_once",
     "unroll",
     "well_scaled",
     "with_row",

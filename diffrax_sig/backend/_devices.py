@@ -19,10 +19,10 @@ from .._checks import as_count, describe
 _FORCED = re.compile(r"--xla_force_host_platform_device_count=(\d+)")
 
 
-def usable_cores() -> int:
+def usable_cores() -> tuple[int, ...]:
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        return tuple(os.sched_getaffinity(0))
+    return tuple(range(os.cpu_count() or 1))
 
 
 def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
@@ -43,7 +43,7 @@ def device_mesh(*, cpu_cores: int | None = None) -> Mesh:
     elif forced := _FORCED.search(os.environ.get("XLA_FLAGS", "")):
         cores = int(forced[1])
     else:
-        cores = usable_cores()
+        cores = len(usable_cores())
     try:
         jax.config.update("jax_num_cpu_devices", cores)
     except RuntimeError as error:

@@ -1,4 +1,4 @@
-"""The random numbers of a counter as one primitive, which each back end lays out its way."""
+"""A counter's random numbers as one primitive, which each back end lays out itself."""
 
 import functools
 from typing import Any
@@ -18,7 +18,7 @@ from ._xla import draws_by_xla
 def draws(
     key0: ArrayLike, key1: ArrayLike, index: ArrayLike, request: Request
 ) -> list[Array]:
-    """Arrays with an axis over the coordinates, and then over the paths if an input has one."""
+    """Arrays with an axis over coordinates, then one over paths if an input has that."""
     if not request.count:
         return []
     words = (jax.lax.convert_element_type(x, np.uint32) for x in (key0, key1, index))

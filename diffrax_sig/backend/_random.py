@@ -36,7 +36,7 @@ _ROOT_HALF, _ONE, _SIGN = 0x3F3504F3, 0x3F800000, -(2**31)
 
 
 class Request(NamedTuple):
-    """`count` arrays of `size` words, two from each slot from `slot` on, or their normals."""
+    """`count` arrays of `size` words or normals, two from each slot from `slot` on."""
 
     count: int
     size: int

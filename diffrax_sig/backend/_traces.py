@@ -17,6 +17,7 @@ import jax.core
 import jax.extend.backend
 import jax.extend.core as jex
 import numpy as np
+from equinox.internal import Static
 
 from .._checks import is_traced
 
@@ -58,7 +59,8 @@ class Recent:
             self._values.clear()
 
 
-_traces, _executables = Recent(_MOST_TRACES), Recent(_MOST_EXECUTABLES)
+_traces, _parts = Recent(_MOST_TRACES), Recent(_MOST_TRACES)
+_executables = Recent(_MOST_EXECUTABLES)
 
 
 class _Key:
@@ -169,6 +171,20 @@ def compiled(function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
     trace, inputs = Trace.of(function, *arguments)
     return trace(*inputs)
+
+
+def traced_once(function: Callable[..., T], *arguments: Any) -> T:
+    """As `compiled`, for a part of a program. It may close over the program's tracers."""
+    static, arrays = split(arguments)
+    if (run := _parts.get(key := _Key(function, static))) is None:
+
+        def part(arrays: list[Any]) -> tuple[Static, list[Any]]:
+            outputs, results = split(function(*combined(static, arrays)))
+            return Static(outputs), results
+
+        run = _parts.put(key, jax.jit(part))
+    outputs, results = run(arrays)
+    return combined(outputs.value, results)
 
 
 def is_transforming() -> bool:

@@ -121,7 +121,7 @@ class CellSource(AbstractStreamSource):
 
 
 class JoinedSource(AbstractStreamSource):
-    """Step k is the Chen product of the cells from `firsts[k]` to before `firsts[k + 1]`."""
+    """Step k is the Chen product of the cells in `range(firsts[k], firsts[k + 1])`."""
 
     noise: CellNoise
     firsts: Int[Array, " steps+1"]

@@ -1,4 +1,4 @@
-"""The one fixed-step loop. Its callers differ in its steps, its noise and what they keep."""
+"""The one fixed-step loop. Its callers differ in steps, noise and what they keep."""
 
 import dataclasses
 import math

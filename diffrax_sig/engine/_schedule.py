@@ -38,7 +38,7 @@ _MISSED_BY_GRADIENTS = (
 
 
 class Schedule(NamedTuple):
-    """One row a step, on the solver's clock. In a long run, a row may hold many equal steps.
+    """One row a step, on the solver's clock. In a long run a row holds many equal steps.
 
     Attributes:
         counters: The index of a row's first noise.
@@ -89,7 +89,7 @@ class Schedule(NamedTuple):
         return like(jnp.searchsorted(self.firsts[1:-1], k, "right", method=method), k)
 
     def outline(self, count: int) -> Float[Array, " count+1"]:
-        """The times after even shares of the steps, from none to all, then the longest step."""
+        """The times after even shares of the steps, none to all, then the longest step."""
         xp: Any = jnp if is_traced(self) else np
         nodes, lengths = xp.append(self.starts[0], self.ends), self.ends - self.starts
         done = np.arange(count) * self.steps // (count - 1)

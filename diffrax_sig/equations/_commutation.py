@@ -1,12 +1,12 @@
 """Testing an SDE's noise for commutativity, over its whole interval of time."""
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._checks import is_traced
+from ..backend import compiled
 from ..brownian import OneStep
 from ..stepping import fails_to_commute
 from ._problem import AbstractSDE, forward_terms
@@ -14,11 +14,10 @@ from ._problem import AbstractSDE, forward_terms
 
 def seems_commutative(sde: AbstractSDE) -> bool | None:
     """Whether the noise commutes around y0, or None if that cannot be told now."""
-    broken = _probe(sde)
+    broken = compiled(_probe, sde)
     return None if not broken or is_traced(broken) else not broken[0]
 
 
-@eqx.filter_jit
 def _probe(sde: AbstractSDE) -> list[Bool[Array, ""]]:
     t0, t1 = (jnp.asarray(sde.direction * t, sde.time_dtype) for t in (sde.t0, sde.t1))
     unused = OneStep(t0, t1, None)

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import as_function, describe, describe_shapes, warn
 from .._numerics import like
+from ..backend import traced_once
 from ..tracing import with_flat_roots
 
 Y = PyTree[Array]
@@ -106,11 +107,14 @@ def _in_dtype_of(name: str, x: Any, y: Y) -> Array:
     return like(x, state)
 
 
-@eqx.filter_jit
 def evaluate(
     name: str, version: int, field: Field, t: ArrayLike, y: Y, args: PyTree
 ) -> Any:
     """`value_of` with flat roots, traced once for each `version` of the field."""
+    return traced_once(_evaluate, name, version, field, t, y, args)
+
+
+def _evaluate(name: str, _: int, field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
     rest = None
 
     def arrays(y: Y) -> PyTree[Array]:

@@ -138,7 +138,7 @@ def _run(stepper: Stepper, noise: CoupledSource) -> tuple[End, Array, Cells]:
 
 
 class Round(AbstractBatches):
-    """The batches in a table. A row holds the fields of a `LevelBatch` in order, or zeros."""
+    """The batches in a table. A row holds a `LevelBatch`'s fields in order, or zeros."""
 
     batch: Batch
     table: Int[Array, "slots columns"]

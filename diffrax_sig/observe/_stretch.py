@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import describe
+from ..backend import traced_once
 from ..brownian import Between, Noises, OneStep
 from ..equations import AbstractSDE, explained
 from ..stepping import inner_ends, off_poles
@@ -131,7 +132,10 @@ def value_of(fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
     return jax.tree.map(convert, explained("An observed function", fn, t, y, args))
 
 
-@eqx.filter_jit
 def evaluate(version: int, fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
     """`value_of` with flat roots, traced once for each `version` of the function."""
+    return traced_once(_evaluate, version, fn, t, y, args)
+
+
+def _evaluate(_: int, fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
     return with_flat_roots(lambda point: value_of(fn, point[0], point[1], args), (t, y))

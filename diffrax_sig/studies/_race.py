@@ -42,8 +42,9 @@ def race(
 ) -> tuple[float, list[Entry]]:
     """The least strong error that both reached in a study of the two, and their times.
 
-    With `tolerances`, those of the study from the largest down, Diffrax is charged for as many equal
-    steps as its solver attempted there, which spares it a controller and a deep tree.
+    With `tolerances`, those of the study from the largest down, Diffrax is charged for as
+    many equal steps as its solver attempted there, which spares it a controller and a deep
+    tree.
     """
     adaptive = tolerances is not None
     results = [study[name_of(x)] for x in (ours, peer)]

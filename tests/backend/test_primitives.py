@@ -176,8 +176,10 @@ def linear_algebra(A, b):
         jnp.linalg.solve(A, b), jnp.linalg.inv(A), jnp.linalg.slogdet(A)[1],
         lax.linalg.lu(A[:2]), lax.linalg.lu(jnp.stack([A, S])),
         jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(A), b),
-        jnp.linalg.cholesky(S), jnp.linalg.cholesky(A + A.T), lx.linear_solve(operator, b).value,
-        [solve(S, A, trans=t, lower=x, unit_diagonal=x) for t in (0, 1) for x in (False, True)],
+        jnp.linalg.cholesky(S), jnp.linalg.cholesky(A + A.T),
+        lx.linear_solve(operator, b).value,
+        [solve(S, A, trans=t, lower=x, unit_diagonal=x)
+         for t in (0, 1) for x in (False, True)],
         [lax.linalg.triangular_solve(S, A[:2], transpose_a=t) for t in (False, True)],
     ]  # fmt: skip
 

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import threading
+import time
 import weakref
 
 import jax
@@ -15,7 +16,7 @@ import pytest
 
 import diffrax_sig as dsig
 from diffrax_sig.backend import _progress, _traces
-from diffrax_sig.backend._native import _cache, _call, _kernel, _machine, _map
+from diffrax_sig.backend._native import _cache, _call, _machine, _map, _threads
 from diffrax_sig.backend._native._runtime import FFI_OFFSETS
 
 from ..helpers import assert_close, output_of, python
@@ -31,7 +32,7 @@ def lorenz(**options):
 def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
     runs = []
     for threads in (1, 2, 7):
-        monkeypatch.setattr(_kernel, "usable_cores", lambda n=threads: n)
+        monkeypatch.setattr(_threads, "usable_cores", lambda n=threads: (0,) * n)
         runs.append(lorenz().ys)
     runs += [jax.jit(lambda: lorenz().ys)(), lorenz(paths=1).ys, lorenz(paths=3).ys]
     for ys in runs:
@@ -47,17 +48,19 @@ def test_denormals_are_flushed_in_the_kernel_alone():
 def test_ctrl_c_stops_a_loop_that_would_never_end(monkeypatch, capsys):
     endless = lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x)
     by_kernel(endless, -np.ones(5, np.float32))
-    monkeypatch.setattr(_kernel, "_LONG_WORK", 1)
-    before = threading.active_count()
+    monkeypatch.setattr(_threads, "_LONG_WORK", 1)
     (timer := threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))).start()
     with pytest.raises(KeyboardInterrupt):
         by_kernel(endless, np.ones(5, np.float32))
     timer.join()
-    assert threading.active_count() <= before
+    # No thread goes on working.
+    before = time.process_time()
+    time.sleep(0.5)
+    assert time.process_time() - before < 0.25
 
 
 def test_a_long_run_shows_its_progress(monkeypatch, capsys):
-    monkeypatch.setattr(_kernel, "_SECONDS_BETWEEN_LOOKS", 0)
+    monkeypatch.setattr(_threads, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(_progress, "_is_watched", lambda: True)
     lorenz(paths=50_000)

@@ -16,7 +16,7 @@ def emit_draws(
     wanted: Sequence[int],
     words: Sequence[Value],
     out: str,
-    tag: str | None,
+    tags: str | None,
     lanes: int,
     width: int,
 ) -> str:
@@ -26,7 +26,8 @@ def emit_draws(
         wanted: Places in the request's arrays, laid end to end.
         words: The two of the key, and the index.
         out: Has room for one more row, which takes the words that are not wanted.
-        tag: If the key never changes, a place for the first index that `out` holds.
+        tags: If the key never changes, `out` has two such halves, and this is a place for
+            the first index that each holds.
     """
     *keys, index = words
     code, steps = index.code, width // lanes
@@ -37,7 +38,7 @@ def emit_draws(
         rows.setdefault(address, [len(wanted)] * 2)[array % 2] = row
     table = code.module.table([x for item in rows.items() for x in (item[0], *item[1])])
 
-    def fill(indices: Value) -> list[Value]:
+    def fill(out: str, indices: Value) -> list[Value]:
         vectors = (x.tiled(width) for x in (*keys, indices))
         code.outlined(
             "hash", _hash, out, *vectors, table, code.constant(len(rows), I32)
@@ -47,14 +48,18 @@ def emit_draws(
             code.outlined("normals", normals, out, code.constant(len(wanted), I32))
         return []
 
-    if tag is None or steps == 1:
-        fill(index)
+    if tags is None or steps == 1:
+        fill(out, index)
         return out
-    first = index & -steps
+    # A run's cells count up from 0 and its cuts down from −1, and the two alternate.
+    first, half = index & -steps, index >> 31
+    out = code.address(out, U32, half * (width * (len(wanted) + 1)))
+    tag = code.address(tags, I64, half)
 
     def refill() -> list[Value]:
         code.store(tag, first.astype(I64))
-        return fill(first.tiled(width) + code.ramp([k // lanes for k in range(width)]))
+        ahead = code.ramp([k // lanes for k in range(width)])
+        return fill(out, first.tiled(width) + ahead)
 
     code.when(first.astype(I64) != code.load(tag, I64), refill)
     return code.address(out, U32, (index - first) * lanes)

@@ -254,19 +254,19 @@ class Emitter:
 
     def _emit_draws(self, number: int, node: Node) -> tuple[str, list[int]]:
         """Where a step's numbers lie, and which they are."""
-        words, wanted = (
-            list(map(self._get, node.operands)),
-            sorted(self.analysis.slots[number]),
-        )
-        out, tag = self._allocated(4 * self.noise_lanes * (len(wanted) + 1)), None
+        words = list(map(self._get, node.operands))
+        wanted, tags = sorted(self.analysis.slots[number]), None
         has_one_key = all(map(self._is_outermost, node.operands[:2]))
         if has_one_key and words[2].lanes == 1 and not self._is_outermost(number):
-            tag = f"%tag{number}"
+            tags = f"%tags{number}"
             self.code.lines[self._entry_line] += (
-                f"{tag} = alloca i64\nstore i64 -1, ptr {tag}\n"
+                f"{tags} = alloca [2 x i64]\nstore [2 x i64] [i64 -1, i64 -1], ptr {tags}\n"
             )
+        out = self._allocated(
+            4 * self.noise_lanes * (len(wanted) + 1) * (1 + bool(tags))
+        )
         sizes = self._lanes_of(number), self.noise_lanes
-        return emit_draws(node.detail, wanted, words, out, tag, *sizes), wanted
+        return emit_draws(node.detail, wanted, words, out, tags, *sizes), wanted
 
     def _emit_draw(self, number: int, node: Node) -> Value:
         first, wanted = self._values[node.operands[0]]

@@ -1,6 +1,5 @@
 """From the jaxpr of one path to code that runs many, and calling that code from Python."""
 
-import concurrent.futures
 import ctypes
 import functools
 import hashlib
@@ -13,7 +12,6 @@ import jax
 import numpy as np
 
 from .._batch_axes import BatchAxes
-from .._devices import usable_cores
 from .._scalars import Unfit
 from ._analysis import Analysis
 from ._emit import Emitter
@@ -22,13 +20,11 @@ from ._ir import Module
 from ._machine import Library, Target, compiler_version
 from ._program import INDEX, Program, Scalar
 from ._reader import PathReader, dtype_of
-from ._runtime import CANCELLED, TURNS, Job, runtime
+from ._runtime import Job, runtime
+from ._threads import run_blocks
 
 # Reading makes nodes that nothing needs in the end.
 _NODES_PER_OPERATION = 6
-# Operations on one lane. Less is not worth a thread, and more must not keep Ctrl-C waiting.
-_BRIEF_WORK, _LONG_WORK = 2 * 10**6, 10**8
-_SECONDS_BETWEEN_LOOKS = 0.1
 _ALIGNMENT = 64
 
 _libraries: "weakref.WeakValueDictionary[str, Library]" = weakref.WeakValueDictionary()
@@ -101,7 +97,8 @@ class Kernel:
     def __init__(self, program: PathProgram, lanes: int, target: Target):
         graph, closed, module = program.graph, program.closed, Module(target.attributes)
         operands = len(closed.in_avals) + len(graph.tables) + 1
-        noise_lanes = max(lanes, target.vector_bytes)
+        # Each of Threefry's two words fills a quarter of the registers.
+        noise_lanes = max(lanes, target.registers // 4 * target.vector_bytes // 4)
         emitter = Emitter(
             module, graph, program.analysis, lanes, noise_lanes, operands - 1
         )
@@ -143,41 +140,12 @@ class Kernel:
         outputs = [_empty(*x) for x in self.shapes(sizes)]
         arrays = sizes, *inputs, *self.data, *outputs
         pointers = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
-        paths = int(sizes[0])
-        blocks = -(-paths // self.lanes)
-        work = blocks * self.lanes * steps * self.operations
-        threads = 1 if work < _BRIEF_WORK else min(usable_cores(), blocks)
-        # Long paths are taken a block at a time, so that progress shows.
-        turn = 1 + min(blocks // (threads * TURNS), _LONG_WORK * blocks // work)
-        job = Job(
-            paths=paths, turn=turn * self.lanes, buffers=ctypes.addressof(pointers)
-        )
+        job = Job(paths=int(sizes[0]), buffers=ctypes.addressof(pointers))
+        work = self.library.work
         # Whoever runs this holds all that the job points to.
-        task = lambda held=(self, arrays, pointers): self.library.work(
-            ctypes.byref(job)
-        )
-        if threads == 1 and work < _LONG_WORK:
-            task()
-        else:
-            _ = self.library
-            _in_threads(task, job, threads, work < _LONG_WORK, report)
+        task = lambda held=(self, arrays, pointers): work(ctypes.byref(job))
+        run_blocks(task, job, self.lanes, steps * self.operations, report)
         return outputs, job.stop
-
-
-def _in_threads(
-    task: Callable[[], Any], job: Job, threads: int, is_short: bool, report: Any
-) -> None:
-    """The caller shares a short job. It only watches a long one, as Python must for Ctrl-C."""
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        try:
-            running = [pool.submit(task) for _ in range(threads - is_short)]
-            if is_short:
-                task()
-            while concurrent.futures.wait(running, _SECONDS_BETWEEN_LOOKS).not_done:
-                report(job.done)
-        except BaseException:
-            job.stop = CANCELLED
-            raise
 
 
 def _contiguous(x: Any, dtype: Any) -> np.ndarray:

@@ -28,6 +28,10 @@ class Target(NamedTuple):
         return 64 if self.has("avx512f") else 32 if self.has("avx2") else 16
 
     @property
+    def registers(self) -> int:
+        return 32 if self.has("avx512f") or self.architecture == "aarch64" else 16
+
+    @property
     def attributes(self) -> str:
         """Without these, LLVM keeps to half of a 512-bit register."""
         bits = 8 * self.vector_bytes

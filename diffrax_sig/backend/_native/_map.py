@@ -70,8 +70,8 @@ def _guarded(part: str, is_forced: bool, action: Callable[[], Any]) -> Any:
         cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
         if not is_forced and not _failures:
             warn(
-                f"The native back end failed in {part} ({cause}), so XLA runs in its place, "
-                'which is slower; pass backend="xla" to silence this.'
+                f"The native back end failed in {part} ({cause}), so XLA runs in its "
+                'place, which is slower; pass backend="xla" to silence this.'
             )
         if not is_forced:
             _failures.add(part if part != "this program" else "a program")

@@ -175,7 +175,7 @@ class Program(Graph):
         return self.node("load", [buffer, index], buffer.dtype)
 
     def store(self, buffer: Scalar, index: Scalar, value: Scalar) -> Scalar:
-        """An output takes 64-bit indices that its caller vouches for, and drops those below 0."""
+        """An output's indices have 64 bits and are not clamped. Those below 0 are dropped."""
         operands = [buffer, index, self._final(value)]
         stored = self.node("store", operands, buffer.dtype)
         return self._version(stored.number, buffer.number)

@@ -154,7 +154,7 @@ define internal ptr @pointer(ptr %base, i64 %offset) {
 
 # The first operand holds the number of paths, and the last result takes the job's `stop`.
 # The caller works too, and waits only for turns that were taken, so a busy pool cannot
-# block it. A task may start after the call has returned, so the last to leave frees the job.
+# block it. A task may start after the call has returned, so the last one frees the job.
 _HANDLER = """
 declare ptr @calloc(i64, i64)
 declare i32 @$yield()
@@ -185,7 +185,8 @@ define internal i1 @succeeded(ptr %api, ptr %error) {
   %ok = icmp eq ptr %error, null
   br i1 %ok, label %out, label %destroy
 destroy:
-  %unused = call ptr @ask(ptr %api, i64 $XLA_FFI_Error_Destroy, i64 24, ptr %error, ptr null, ptr null)
+  %unused = call ptr @ask(ptr %api, i64 $XLA_FFI_Error_Destroy, i64 24,
+                          ptr %error, ptr null, ptr null)
   br label %out
 out:
   ret i1 %ok
@@ -229,7 +230,8 @@ describe:
 check:
   %frame.size = load i64, ptr %frame   %frame.ok = icmp uge i64 %frame.size, $attrs
   %api.size = load i64, ptr %api   %api.ok = icmp uge i64 %api.size, $XLA_FFI_Future_Create
-  %operands = call i64 @word(ptr %frame, i64 $size)   %count.ok = icmp eq i64 %operands, $operands
+  %operands = call i64 @word(ptr %frame, i64 $size)
+  %count.ok = icmp eq i64 %operands, $operands
   %job = call ptr @calloc(i64 1, i64 $job_bytes)   %job.ok = icmp ne ptr %job, null
   %sizes.ok = and i1 %frame.ok, %api.ok   %rest.ok = and i1 %count.ok, %job.ok
   %ok = and i1 %sizes.ok, %rest.ok
@@ -238,7 +240,8 @@ refuse:
   call void @free(ptr %job)
   br label %complain
 complain:
-  %error = call ptr @ask(ptr %api, i64 $XLA_FFI_Error_Create, i64 28, ptr @refusal, ptr inttoptr (i64 13 to ptr), ptr null)
+  %error = call ptr @ask(ptr %api, i64 $XLA_FFI_Error_Create, i64 28,
+                         ptr @refusal, ptr inttoptr (i64 13 to ptr), ptr null)
   ret ptr %error
 collect:
   %i = phi i64 [0, %check], [%i.next, %collect]
@@ -253,7 +256,8 @@ collect:
 plan:
   %context = call ptr @pointer(ptr %frame, i64 $ctx)
   store i64 1, ptr %p.threads
-  %counting = call ptr @ask(ptr %api, i64 $XLA_FFI_ThreadPool_NumThreads, i64 32, ptr %context, ptr %p.threads, ptr null)
+  %counting = call ptr @ask(ptr %api, i64 $XLA_FFI_ThreadPool_NumThreads, i64 32,
+                            ptr %context, ptr %p.threads, ptr null)
   %counted = call i1 @succeeded(ptr %api, ptr %counting)
   %pool = load i64, ptr %p.threads   %has.pool = icmp sgt i64 %pool, 0
   %threads = select i1 %has.pool, i64 %pool, i64 1
@@ -273,7 +277,8 @@ consider:
   br i1 %wanted, label %schedule, label %run
 schedule:
   %held = atomicrmw add ptr %p.holders, i64 1 acq_rel
-  %asking = call ptr @ask(ptr %api, i64 $XLA_FFI_ThreadPool_Schedule, i64 40, ptr %context, ptr @task, ptr %job)
+  %asking = call ptr @ask(ptr %api, i64 $XLA_FFI_ThreadPool_Schedule, i64 40,
+                          ptr %context, ptr @task, ptr %job)
   %scheduled = call i1 @succeeded(ptr %api, ptr %asking)
   %k.next = add i64 %k, 1
   br i1 %scheduled, label %consider, label %withdraw

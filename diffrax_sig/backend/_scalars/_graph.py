@@ -107,7 +107,7 @@ class Graph:
         return self._guarded(number, guards)
 
     def settled(self, number: int, *, final: bool = False) -> int:
-        """A node with its guards added back. A `final` one may be infinite in place of NaN."""
+        """A node with its guards added back. A `final` one may be infinite for NaN."""
         number, guards = self._unguarded(number)
         if final:
             guards &= ~self._covers[number]
