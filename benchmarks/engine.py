@@ -84,8 +84,8 @@ def report_few_paths(systems, steps, rounds):
         )
         rows.append([name, *small * 1e3, *long / steps * 1e9])
     table(
-        f"A repeated call of 8 paths and 100 steps, in milliseconds, and one path of {steps} "
-        "steps, in nanoseconds a step.",
+        f"A repeated call of 8 paths and 100 steps, in milliseconds, and one path of "
+        f"{steps} steps, in nanoseconds a step.",
         ["system", "call, kernel", "call, XLA", "one path, kernel", "one path, XLA"],
         rows,
     )

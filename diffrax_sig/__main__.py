@@ -94,9 +94,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             study = convergence(key=options.seed, paths=options.paths, **arguments)
             print(f"{options.model}: {_errors(study)}\n", flush=True)
             control = {x: arguments.get(x) for x in ("tolerances", "dtmin")}
-            target, entries = race(
-                arguments["sde"], *arguments["solvers"], study, **control
-            )
+            ours, peer = arguments["solvers"]
+            target, entries = race(arguments["sde"], ours, peer, study, **control)
         print(_times(target, entries, study.paths))
         if options.plot:
             _retimed(study, entries).plot().savefig(options.plot, dpi=150)

@@ -1,6 +1,7 @@
 """A counter's random numbers as one primitive, which each back end lays out itself."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -40,7 +41,7 @@ def _batch(words: Any, axes: Any, *, request: Request) -> Any:
     shape = jnp.broadcast_shapes(*(x.shape for x in words))
     flat = lambda x: (
         x.reshape(())
-        if x.size == 1 < np.prod(shape)
+        if x.size == 1 < math.prod(shape)
         else jnp.broadcast_to(x, shape).ravel()
     )
     results = _draws_p.bind(*map(flat, words), request=request)

@@ -23,6 +23,8 @@ from .._checks import is_traced
 
 T = TypeVar("T")
 
+CONFIG: Any = jax.config  # Its settings are attributes that it does not declare.
+
 _MOST_TRACES, _MOST_EXECUTABLES = 64, 32
 # The settings that change what a function traces to.
 _settings = operator.attrgetter(
@@ -98,10 +100,12 @@ class Trace:
 
     Attributes:
         outputs: The part of the result that `split` holds apart from its arrays.
-        closed: It closes over no tracer.
+        closed: The jaxpr, which closes over no tracer.
         caught: The tracers that the function closed over, which are its last inputs.
         derived: For whatever else is made from this trace, and should live as long.
     """
+
+    outputs: Any
 
     def __init__(self, function: Callable[..., Any], static: Any, arrays: list[Any]):
         def run(*xs: Any) -> list[Any]:
@@ -167,7 +171,7 @@ def _with_inputs(closed: Any, caught: list[Any]) -> Any:
 
 def compiled(function: Callable[..., T], *arguments: Any) -> T:
     """`equinox.filter_jit(function)(*arguments)`, with a bounded cache."""
-    if jax.config.jax_disable_jit:
+    if CONFIG.jax_disable_jit:
         return function(*arguments)
     trace, inputs = Trace.of(function, *arguments)
     return trace(*inputs)
@@ -208,7 +212,7 @@ def on_device(tree: T) -> T:
         # Tracers put together keep each other's unused tangents, which scan cannot take.
         return jax.tree.map(jax.device_put, tree)
     key = tuple((x.shape, x.dtype) for x in leaves)
-    known = _placements.get(key) or _placements.put(key, [0, None])
+    known: Any = _placements.get(key) or _placements.put(key, [0, None])
     known[0] += 1
     if known[0] == _USES_BEFORE_COMPILING and all(
         type(x) is np.ndarray for x in leaves

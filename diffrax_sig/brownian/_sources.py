@@ -55,7 +55,7 @@ class Between(NamedTuple):
     @staticmethod
     def of(streams: Stream, index: ArrayLike, noises: int) -> "Between":
         """That of the step with this index, with any axis over the paths last."""
-        return Between(*streams.draws(index, 1, noises, Slot.BETWEEN))
+        return Between(streams.draws(index, 1, noises, Slot.BETWEEN)[0])
 
 
 class AbstractSource(eqx.Module):
@@ -106,9 +106,9 @@ class CellSource(AbstractStreamSource):
     ahead: Int[Array, " steps"] | None = None
 
     def start(self) -> Drawn | None:
-        if self.ahead is None:
+        if (counters := self.ahead) is None:
             return None
-        draw = lambda stream: Drawn.of(self.noise, stream, self.ahead)
+        draw = lambda stream: Drawn.of(self.noise, stream, counters)
         return jax.vmap(draw, out_axes=-1)(self.streams)
 
     def draw(self, state: Drawn | None, step: Interval) -> tuple[Drawn, Drawn | None]:

@@ -33,16 +33,16 @@ class Slot(enum.IntEnum):
 threefry, to_normal = jax.jit(backend.threefry), jax.jit(backend.to_normal)
 
 
-def _two_words(key0: Any, key1: Any, hashed: Callable[..., Any]) -> list[Any]:
+def _two_words(key: Any, hashed: Callable[..., Any]) -> list[Any]:
     """`jax.random.bits(key, (2,))` for the default type of key, without its loop."""
-    return [a ^ b for a, b in (hashed(key0, key1, 0, i) for i in range(2))]
+    return [a ^ b for a, b in (hashed(*key, 0, i) for i in range(2))]
 
 
 @jax.jit
 def _words_of(key: PRNGKeyArray) -> list[Word]:
     if str(jax.random.key_impl(key)) != "threefry2x32":
         return list(jax.random.bits(key, (2,), jnp.uint32))
-    return _two_words(*jax.random.key_data(key), backend.threefry)
+    return _two_words(jax.random.key_data(key), backend.threefry)
 
 
 def _known_words(key: Any) -> Sequence[int] | None:
@@ -70,7 +70,7 @@ class Stream(NamedTuple):
         if (words := _known_words(key)) is None:
             return Stream(*_words_of(as_key(key)))
         hashed = functools.partial(backend.threefry, wrap=(2**32 - 1).__and__)
-        return Stream._make(map(np.uint32, _two_words(*words, hashed)))
+        return Stream._make(map(np.uint32, _two_words(words, hashed)))
 
     def child(self, index: ArrayLike) -> "Stream":
         """An independent stream for each 32-bit index."""

@@ -140,7 +140,7 @@ def finish_paths(
     lanes: Lanes, stepper: Stepper, own: Any, carry: Carry, saved: Any, t1: Any = None
 ) -> tuple[PyTree[Array], PyTree[Array], Any]:
     """`Stepper.finish` for each path."""
-    finish = lambda own, *rest: stepper.with_own(own).finish(*rest, t1)
+    finish = lambda own, carry, saved: stepper.with_own(own).finish(carry, saved, t1)
     return lanes.map(finish)(own, carry, saved)
 
 

@@ -148,7 +148,8 @@ class Round(AbstractBatches):
         return Cells.empty(self.batch.source(self._row(0), self.most_steps))
 
     def __call__(self, memory: Cells, number: Count) -> tuple[Cells, Array]:
-        return self.batch(self._row(number), memory, self.most_steps)[::-1]
+        sums, memory = self.batch(self._row(number), memory, self.most_steps)
+        return memory, sums
 
     def _row(self, number: Count | int) -> LevelBatch:
         row = self.table[number]

@@ -59,7 +59,7 @@ def planned(
 def _planned(
     call: Call, key: Any, per_path: Any, observe: PyTree, start: SimulationState | None
 ) -> tuple[Problem, Plan]:
-    sde, solver, control, paths, ts, *options, max_bytes = call
+    sde, solver, control, paths, ts, batch_size, mesh, throw, max_bytes = call
     if start is not None:
         sde, paths = resumed(sde, start, key, paths, per_path)
     sde, inputs, paths = read_inputs(
@@ -69,13 +69,13 @@ def _planned(
     problem = Problem.of(sde, solver, control, ts, observe, inputs, paths, start)
     problem.check_output(max_bytes)
     noise = Counters(*noise_of(start)) if start else Counters(Stream.from_key(key))
-    return problem, Plan.of(problem, control, noise, *options)
+    return problem, Plan.of(problem, control, noise, batch_size, mesh, throw)
 
 
 def _name(call: Call) -> Hashable | None:
     """Equal only for calls with equal values. None if that is not quick to tell."""
     leaves, structure = jax.tree.flatten(call)
-    parts: list[Any] = [structure, jax.config.jax_enable_x64]
+    parts: list[Any] = [structure, jax.dtypes.canonicalize_dtype(float)]
     for x in leaves:
         if not isinstance(x, np.ndarray | jax.Array):
             parts.append((type(x), x))

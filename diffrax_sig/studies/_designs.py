@@ -80,7 +80,7 @@ class ByTolerance:
         solvers: Sequence[Solver],
         backend: Backend | None,
     ):
-        self.backend = only_xla(backend, "adaptive steps")
+        self.backend: Backend = only_xla(backend, "adaptive steps")
         self.levy_area = richest_levy_area(solvers)
         self.on_tree = any(map(needs_tree, solvers))
         self.sde, self.stream, self.paths, self.dtmin = sde, stream, paths, dtmin
@@ -125,7 +125,8 @@ class BySteps:
         solvers: Sequence[Solver],
         backend: Backend | None,
     ):
-        self.sde, self.stream, self.paths, self.backend = sde, stream, paths, backend
+        self.sde, self.stream, self.paths = sde, stream, paths
+        self.backend: Backend | None = backend
         self.settings = sorted(
             {as_count("A step count", n) for n in _settings("steps", steps)}
         )

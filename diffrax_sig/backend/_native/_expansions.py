@@ -57,6 +57,11 @@ def _iota_in_words(shape: tuple[int, ...]) -> list[Any]:
     return [jnp.zeros_like(low), low]
 
 
+def _threefry(*words: Any) -> tuple[Any, Any]:
+    key0, key1, a, b = jnp.broadcast_arrays(*words)
+    return threefry(key0, key1, a, b)
+
+
 _RULES: dict[str, Callable[..., Any]] = {
     "iota_2x32_shape": _iota_in_words,
     "random_bits": lambda keys, bit_width, shape: _for_each_key(
@@ -70,7 +75,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     ),
     "random_unwrap": lambda keys: keys,
     "random_wrap": lambda words, impl: words,
-    "threefry2x32": lambda *words: threefry(*jnp.broadcast_arrays(*words)),
+    "threefry2x32": _threefry,
     "unvmap_all": jnp.all,
     "unvmap_any": jnp.any,
     "unvmap_max": jnp.max,
@@ -79,7 +84,7 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 def error_messages(equation: Any) -> list[str] | None:
     """Those of the callback by which `equinox.error_if` raises. None for any other."""
-    function = getattr(equation.params.get("callback"), "callback_func", None)
+    function: Any = getattr(equation.params.get("callback"), "callback_func", None)
     if getattr(function, "__module__", None) != "equinox._errors":
         return None
     if getattr(function, "__name__", None) not in ("raises", "tpu_msg"):

@@ -182,7 +182,12 @@ class Value:
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "ashr", "lshr")
     __and__, __or__, __xor__ = (_arithmetic("", x) for x in ("and", "or", "xor"))
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("lt", "le", "gt", "ge"))
-    __eq__, __ne__ = map(_comparison, ("eq", "ne"))
+
+    def __eq__(self, other: Any) -> "Value":
+        return _comparison("eq")(self, other)
+
+    def __ne__(self, other: Any) -> "Value":
+        return _comparison("ne")(self, other)
 
 
 class Module:

@@ -154,7 +154,7 @@ def _contiguous(x: Any, dtype: Any) -> np.ndarray:
     return np.asarray(x, dtype, order="C")
 
 
-def _address(x: np.ndarray) -> int:
+def _address(x: Any) -> int:
     if x.flags.writeable and x.size:  # Several times quicker.
         return ctypes.addressof(ctypes.c_char.from_buffer(x))
     return x.__array_interface__["data"][0]

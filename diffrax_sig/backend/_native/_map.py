@@ -14,7 +14,7 @@ from .._devices import device_count, sharded
 from .._job import Job, Results, counts_in, pinned
 from .._progress import progress_reports
 from .._scalars import Unfit
-from .._traces import Trace, combined, is_transforming, split
+from .._traces import CONFIG, Trace, combined, is_transforming, split
 from .._xla import all_at_once
 from ._call import check_custom_call, check_room, checked
 from ._kernel import Kernel, PathProgram, header
@@ -38,7 +38,7 @@ def run_by_kernel(job: Job, sampled: int, *, is_forced: bool) -> Results:
     """An eager run gives NumPy arrays. May raise `Unfit`, before any path has run."""
     if not is_forced and job.width > _WIDEST_STATE:
         raise Unfit("a wide state")
-    if jax.default_backend() != "cpu" or jax.config.jax_disable_jit:
+    if jax.default_backend() != "cpu" or CONFIG.jax_disable_jit:
         raise Unfit("on an accelerator, or with jit disabled")
     _guarded("LLVM", is_forced, host)
     if is_transforming() or (job.mesh is not None and job.mesh.is_multi_process):

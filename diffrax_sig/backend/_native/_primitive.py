@@ -68,10 +68,12 @@ def _by_kernel(first: Any, *inputs: Any, job: Paths, axes: BatchAxes, now: bool)
         return _by_xla(first, *inputs, job=job, axes=axes)
     sizes = header(job.paths, job.sampled, int(first) if now else 0, batches)
     if now:
-        results = kernel.run(sizes, inputs, job.steps)
+        outputs, code = kernel.run(sizes, inputs, job.steps)
     else:
-        results = custom_call(kernel, sizes, first, inputs)
-    pairs = zip(checked(kernel, *results), _shapes(job=job, axes=axes), strict=True)
+        outputs, code = custom_call(kernel, sizes, first, inputs)
+    pairs = zip(
+        checked(kernel, outputs, code), _shapes(job=job, axes=axes), strict=True
+    )
     outputs = [x.reshape(aval.shape) for x, aval in pairs]
     return jax.device_put(outputs) if now else outputs
 
@@ -97,9 +99,8 @@ def _jvp(primals: Any, tangents: Any, *, job: Paths, axes: BatchAxes) -> Any:
         inputs = dict(enumerate(primals)) | dict(zip(moving, varied, strict=True))
         return _by_xla(*inputs.values(), job=job, axes=axes)
 
-    results, changes = jax.jvp(
-        run, *([xs[k] for k in moving] for xs in (primals, tangents))
-    )
+    point, direction = ([xs[k] for k in moving] for xs in (primals, tangents))
+    results, changes = jax.jvp(run, point, direction)
     is_exact = lambda x: x.dtype == jax.dtypes.float0
     return results, [ad.Zero(jax.typeof(x)) if is_exact(x) else x for x in changes]
 

@@ -17,7 +17,7 @@ Beside those of `Graph`, the nodes are:
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -219,7 +219,7 @@ class Program(Graph):
         return self.loop([self.scalar(0), *starts], turn, is_counted=True)[1:]
 
     def branch(
-        self, which: Scalar, cases: Sequence[Callable[[], Sequence[Scalar]]]
+        self, which: Scalar, cases: Sequence[Callable[[], Iterable[Scalar]]]
     ) -> list[Scalar]:
         """A case must read outer values through `captured`."""
         outer, regions, results = self.open, [], []
