@@ -5,7 +5,7 @@ from ._draws import draws
 from ._job import Backend, Count, Job, check_backend, only_xla, pinned
 from ._lanes import SAMPLED_PATHS, Lanes
 from ._map import Mapped, map_paths
-from ._markers import well_scaled
+from ._markers import in_memory, well_scaled
 from ._progress import progress_bar
 from ._random import COORDINATE_BITS, Request, threefry, to_normal
 from ._scalars import from_cells
@@ -42,6 +42,7 @@ __all__ = [
     "draws",
     "even_batch_size",
     "from_cells",
+    "in_memory",
     "is_transforming",
     "map_paths",
     "map_reduce",

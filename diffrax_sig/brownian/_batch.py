@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Float32, Int, UInt32
 
 from .._numerics import safe_divide
+from ..backend import in_memory
 from ..signature import Increment
 from ._cell import CellNoise
 from ._path import GAUSSIAN_FIELDS
@@ -51,8 +52,15 @@ class Points(NamedTuple):
         number = jnp.asarray(number).astype(np.uint32)
         return Stream(key0 ^ number, key1 ^ self.scrambles[:, None])
 
-    def _random(self, number: ArrayLike, rows: int, index: Word) -> tuple[Word, Word]:
+    def _random(self, number: ArrayLike, rows: int, index: Word) -> Sequence[Word]:
         key0, key1 = self.streams(number)
+        if self.shape == (
+            1,
+            1,
+        ):  # The same words, which a kernel draws in a short loop.
+            stream = Stream(key0, key1.reshape(()))
+            words = stream.draws(index.reshape(()), 2, rows, normal=False)
+            return [x[:, None, None] for x in words]
         row = jnp.arange(rows, dtype=np.uint32)[:, None, None]
         return threefry(key0, key1[None], index, row)
 
@@ -157,7 +165,7 @@ class SobolNoise(IndependentNoise):
         root = _Node(jnp.array([self.steps, 0], np.int32), jnp.zeros(self.shape, "f4"))
         depth = max(1, (self.most_steps - 1).bit_length())
         stack = jax.tree.map(lambda x: jnp.zeros((depth, *x.shape), x.dtype), root)
-        return _Walk(root, stack, jnp.int32(0))
+        return _Walk(root, in_memory(stack), jnp.int32(0))
 
     def rewound(self, state: _Walk) -> _Walk:
         root = _Node(jnp.array([self.steps, 0], np.int32), state.node.normals)

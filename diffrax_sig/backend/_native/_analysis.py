@@ -78,7 +78,7 @@ class Analysis:
             elif node.name == "argument":
                 loop = self._owners[node.operands[0]]
                 self.slots[loop].setdefault(node.detail, None)
-                sources += self._slot_sources(loop, node.detail)[1:]
+                sources += self._slot_sources(loop, node.detail)[1:3]
             self._sources[number] = sources
             self.uses.update(sources)
             pending += sources
@@ -109,6 +109,12 @@ class Analysis:
                 node.name == "path" or not varying.isdisjoint(sources)
             ):
                 varying.add(number)
+                loop = (
+                    program.nodes[sources[0]].detail if node.name == "result" else None
+                )
+                # Otherwise the lanes that are still in a loop agree, as on its counter.
+                if isinstance(loop, Loop):
+                    varying.add(loop.arguments[node.detail])
         return len(varying) > before
 
 

@@ -252,26 +252,26 @@ class Emitter:
             x = mask.where(x, code.load(pointer, node.dtype, lanes))
         code.store(pointer, x)
 
-    def _emit_draws(self, number: int, node: Node) -> tuple[str, list[int]]:
-        """Where a step's numbers lie, and which they are."""
-        words = list(map(self._get, node.operands))
-        wanted, tags = sorted(self.analysis.slots[number]), None
+    def _emit_draws(self, number: int, node: Node) -> tuple[str, list[int], int]:
+        """Where a step's numbers lie, which they are, and the width of their rows."""
+        words, lanes = list(map(self._get, node.operands)), self._lanes_of(number)
+        wanted, tags, width = sorted(self.analysis.slots[number]), None, lanes
         has_one_key = all(map(self._is_outermost, node.operands[:2]))
         if has_one_key and words[2].lanes == 1 and not self._is_outermost(number):
-            tags = f"%tags{number}"
+            tags, width = f"%tags{number}", self.noise_lanes
             self.code.lines[self._entry_line] += (
-                f"{tags} = alloca [2 x i64]\nstore [2 x i64] [i64 -1, i64 -1], ptr {tags}\n"
+                f"{tags} = alloca [2 x i64]\n"
+                f"store [2 x i64] [i64 -1, i64 -1], ptr {tags}\n"
             )
-        out = self._allocated(
-            4 * self.noise_lanes * (len(wanted) + 1) * (1 + bool(tags))
-        )
-        sizes = self._lanes_of(number), self.noise_lanes
-        return emit_draws(node.detail, wanted, words, out, tags, *sizes), wanted
+        out = self._allocated(4 * width * (len(wanted) + 1) * (1 + bool(tags)))
+        first = emit_draws(node.detail, wanted, words, out, tags, lanes, width)
+        return first, wanted, width
 
     def _emit_draw(self, number: int, node: Node) -> Value:
-        first, wanted = self._values[node.operands[0]]
-        place = wanted.index(node.detail) * self.noise_lanes
-        pointer = self.code.address(first, node.dtype, place)
+        first, wanted, width = self._values[node.operands[0]]
+        pointer = self.code.address(
+            first, node.dtype, wanted.index(node.detail) * width
+        )
         return self.code.load(pointer, node.dtype, self._lanes_of(number))
 
     def _emit_error(self, number: int, node: Node) -> Value:
@@ -291,36 +291,43 @@ class Emitter:
         return holds if self._mask is None else holds & self._mask
 
     def _emit_loop(self, number: int, node: Node) -> None:
+        """If the test differs by lane, the last value that is carried marks those left."""
         loop: Loop = node.detail
         code, outer, active = self.code, self._mask, []
         slots = self._live_slots(number)
         slots = [x for x in slots if not self.program.is_buffer(loop.starts[x[0]])]
-        widths = [self._lanes_of(loop.arguments[k]) for k, _ in slots]
+        is_masked = self._lanes_of(loop.test) > 1
 
         def test(*values: Value) -> Value:
-            for (k, _), value in zip(slots, values, strict=True):
+            for (k, _), value in zip(slots, values, strict=False):
                 self._keep(loop.arguments[k], value)
             self._run(self.analysis.needed_by(loop.test, loop.region))
             more = self._get(loop.test)
-            if more.lanes > 1:
-                active.append(more := self._masked(more))
+            if is_masked:
+                active.append(more := more & values[-1])
             if loop.is_counted:
                 return more.any()
             stop = code.value("load atomic i32, ptr %stop monotonic, align 4", I32, 1)
             return more.any() & (stop == 0)
 
         def body(*values: Value) -> list[Value]:
-            self._mask = active[0] if active else outer
+            self._mask = active[0] if is_masked else outer
             self._run(self.analysis.nodes[loop.region])
-            self._mask, pairs = outer, zip(slots, values, strict=True)
-            ends = [(self._get(loop.ends[k], x.lanes), x) for (k, _), x in pairs]
-            return [active[0].where(*pair) if active else pair[0] for pair in ends]
+            self._mask, ends = outer, []
+            for (k, result), old in zip(slots, values, strict=False):
+                new = self._get(loop.ends[k], old.lanes)
+                is_kept = is_masked and result is not None
+                ends.append(active[0].where(new, old) if is_kept else new)
+            return ends + active
 
         starts = [
-            self._get(loop.starts[k], n)
-            for (k, _), n in zip(slots, widths, strict=True)
+            self._get(loop.starts[k], self._lanes_of(loop.arguments[k]))
+            for k, _ in slots
         ]
-        self._keep_results(slots, code.loop(starts, test, body))
+        starts += (
+            [self._masked(code.constant(True, BOOL, self.lanes))] if is_masked else []
+        )
+        self._keep_results(slots, code.loop(starts, test, body)[: len(slots)])
 
     def _emit_branch(self, number: int, node: Node) -> None:
         branch: Branch = node.detail

@@ -30,12 +30,14 @@ class Indexed:
         rolled: Work on it is done by loops, however small it is.
         update: If it is another array with a window replaced: that array, the window's
             start and its new entries.
+        scratch: If a loop or a branch has left it in scratch memory, that buffer.
     """
 
     shape: tuple[int, ...]
     entry: Callable[..., Scalar]
     rolled: bool = False
     update: tuple["Indexed", Place, "Indexed"] | None = None
+    scratch: Scalar | None = None
 
     def __post_init__(self) -> None:
         self.entry = functools.cache(self.entry)

@@ -18,7 +18,7 @@ from ._emit import Emitter
 from ._indexed import Indexed, unraveled, written
 from ._ir import Module
 from ._machine import Library, Target, compiler_version
-from ._program import INDEX, Program, Scalar
+from ._program import INDEX, Overwritten, Program, Scalar
 from ._reader import PathReader, dtype_of
 from ._runtime import Job, runtime
 from ._threads import run_blocks
@@ -44,6 +44,7 @@ class PathProgram:
         sampled: How many of the outputs, the last ones, are kept for a few paths alone.
         axes: Those of the inputs that vmap has added. Their entries are further paths.
         operations: How many a path has, counting each loop once.
+        widest_operations: Those on vectors of its widest floats, of `float_bytes` each.
     """
 
     def __init__(
@@ -51,10 +52,26 @@ class PathProgram:
     ):
         self.closed, self.sampled, self.axes = closed, sampled, axes
         self.inputs = [x for k, x in enumerate(closed.in_avals) if k != index_at]
+        try:
+            stored = self._read(index_at, budget, in_place=True)
+        except Overwritten:
+            stored = self._read(index_at, budget, in_place=False)
+        self.analysis = Analysis(self.graph, [x.number for x in stored])
+        self.operations = len(self.analysis.live)
+        if self.operations > budget:
+            raise Unfit(f"over {budget} operations on scalars")
+        dtypes = [self.graph.nodes[x].dtype for x in self.analysis.varying]
+        doubles = sum(x is not None and x == np.float64 for x in dtypes)
+        self.float_bytes = 8 if doubles else 4
+        self.widest_operations = doubles or len(dtypes)
+
+    def _read(self, index_at: int, budget: int, in_place: bool) -> list[Scalar]:
+        """The buffers of the outputs, once they are filled."""
+        closed, sampled, axes = self.closed, self.sampled, self.axes
         self.graph = graph = Program(
             _NODES_PER_OPERATION * budget, len(closed.in_avals)
         )
-        reader = PathReader(graph)
+        reader = PathReader(graph, in_place=in_place)
         sizes = reader.input(0, jax.ShapeDtypeStruct((5,), INDEX))
         total, paths, stride, count, first = reader.scalars(sizes)
         # Spare lanes repeat the last path, so they cannot fail where no real path does.
@@ -71,15 +88,7 @@ class PathProgram:
         sampled_row = is_sampled.select(batch * count + back / stride, -1)
         rows = [row] * (len(results) - sampled) + [sampled_row] * sampled
         outputs = zip(map(reader.indexed, results), closed.out_avals, rows, strict=True)
-        stored = [self._output(k, *x) for k, x in enumerate(outputs)]
-        self.analysis = Analysis(graph, [x.number for x in stored])
-        self.operations = len(self.analysis.live)
-        if self.operations > budget:
-            raise Unfit(f"over {budget} operations on scalars")
-        nodes = (graph.nodes[x] for x in self.analysis.varying)
-        self.float_bytes = (
-            8 if any(x.dtype == np.float64 for x in nodes if x.dtype) else 4
-        )
+        return [self._output(k, *x) for k, x in enumerate(outputs)]
 
     def _output(self, k: int, x: Indexed, aval: Any, row: Scalar) -> Scalar:
         buffer = self.graph.node("output", (), dtype_of(aval), k, 1)

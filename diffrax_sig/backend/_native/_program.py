@@ -81,6 +81,10 @@ class Scalar:
     minimum, maximum = map(_binary, (lax.min_p, lax.max_p))
 
 
+class Overwritten(Exception):
+    """A buffer is needed as it was before a loop changed it in place."""
+
+
 class Loop(NamedTuple):
     """While `test` holds, each of `arguments` goes from its start to its end."""
 
@@ -120,6 +124,7 @@ class Program(Graph):
         self._depends: list[int] = []
         self._regions: list[int] = []
         self._buffers: dict[int, int] = {}
+        self._overwritten: set[int] = set()
         self._table_nodes: dict[Hashable, Scalar] = {}
         self.open = self._region()
 
@@ -134,6 +139,12 @@ class Program(Graph):
         if guards.bit_count() == 1 and guards.bit_length() - 1 in self.well_scaled:
             guards = 0
         return super()._guarded(number, guards)
+
+    def settled(self, number: int, *, final: bool = False) -> int:
+        """Every use of a node passes through here."""
+        if number in self._overwritten:
+            raise Overwritten
+        return super().settled(number, final=final)
 
     def region_of(self, number: int) -> int:
         return self._regions[max(self._depends[number].bit_length() - 1, 0)]
@@ -175,7 +186,7 @@ class Program(Graph):
         return self.node("load", [buffer, index], buffer.dtype)
 
     def store(self, buffer: Scalar, index: Scalar, value: Scalar) -> Scalar:
-        """An output's indices have 64 bits and are not clamped. Those below 0 are dropped."""
+        """An output's indices have 64 bits and are not clamped, but dropped below 0."""
         operands = [buffer, index, self._final(value)]
         stored = self.node("store", operands, buffer.dtype)
         return self._version(stored.number, buffer.number)
@@ -193,7 +204,10 @@ class Program(Graph):
         A loop that is not counted may never end, so it stays where it was written.
         """
         outer, region = self.open, self._region()
-        first = [self._final(x).number for x in starts]
+        first = []
+        for x in starts:
+            first.append(self._final(x).number)
+            self._overwritten.update([x.number] * self.is_buffer(x.number))
         arguments = [
             self._part("argument", region.number, k, x) for k, x in enumerate(first)
         ]

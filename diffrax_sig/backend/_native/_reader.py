@@ -49,7 +49,13 @@ def dtype_of(aval: Any) -> np.dtype:
 
 
 class PathReader(Reader):
+    """With `in_place`, a loop takes over a buffer in place of a copy; see `Overwritten`."""
+
     graph: Program
+
+    def __init__(self, graph: Program, *, in_place: bool):
+        super().__init__(graph)
+        self._in_place = in_place
 
     def input(
         self, position: int, aval: Any, batch: Sequence[tuple[Scalar, int]] = ()
@@ -345,43 +351,45 @@ class PathReader(Reader):
         """What is rolled is carried in a buffer, and the rest as scalars."""
         program = self.graph
         rolled = [isinstance(x, Indexed) and x.rolled and x.size > 0 for x in starts]
-        copy = lambda x, aval: written(
-            self.indexed(x), program.scratch(dtype_of(aval), aval.size)
-        )
         first = [
             scalar
             for x, aval, is_rolled in zip(starts, avals, rolled, strict=True)
-            for scalar in ([copy(x, aval)] if is_rolled else self.scalars(x))
+            for scalar in ([self._carried(x, aval)] if is_rolled else self.scalars(x))
         ]
 
         def body(arguments: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
-            before = self._values(arguments, avals)
-            more, after = turn(before)
+            more, after = turn(self._values(arguments, avals))
             buffers = (x for x in arguments if program.is_buffer(x.number))
             # Every load comes before any store, since the buffers change in place.
             pending = [
-                self._changes(old, self.indexed(new), next(buffers))
+                self._changes(self.indexed(new), next(buffers))
                 if is_rolled
                 else functools.partial(list, self.scalars(new))
-                for old, new, is_rolled in zip(before, after, rolled, strict=True)
+                for new, is_rolled in zip(after, rolled, strict=True)
             ]
             return more, [x for finish in pending for x in finish()]
 
         return self._values(program.loop(first, body), avals)
 
-    def _changes(
-        self, old: Any, new: Indexed, buffer: Scalar
-    ) -> Callable[[], list[Scalar]]:
-        """Read what differs between two arrays now, and store it when called."""
+    def _carried(self, x: Any, aval: Any) -> Scalar:
+        """A buffer from an outer region must be as it was on each turn of that region."""
+        program, buffer = self.graph, x.scratch if self._in_place else None
+        if buffer and program.region_of(buffer.number) == program.open.number:
+            return buffer
+        return written(x, program.scratch(dtype_of(aval), aval.size))
+
+    def _changes(self, new: Indexed, buffer: Scalar) -> Callable[[], list[Scalar]]:
+        """Read what differs from a loop's buffer now, and store it when called."""
         program, stores, base = self.graph, [], new
         while base.update and base.update[2].size <= MOST_CELLS:
             base, start, window = base.update
             for place in places(program, window.shape):
                 target = [i + first for i, first in zip(place, start, strict=True)]
                 stores.append((raveled(program, target, new.shape), window.at(place)))
-        if base is old:
+        root = lambda x: program.buffer_of(x.number)
+        if (latest := base.scratch) and root(latest) == root(buffer):
             store = lambda buffer, pair: program.store(buffer, *pair)
-            return lambda: [functools.reduce(store, stores[::-1], buffer)]
+            return lambda: [functools.reduce(store, stores[::-1], latest)]
         whole = Indexed(new.shape, new.entry, rolled=True)
         copy = written(whole, program.scratch(buffer.dtype, new.size))
         return lambda: [written(in_buffer(copy, new.shape, rolled=True), buffer)]
@@ -391,6 +399,7 @@ class PathReader(Reader):
         for aval in avals:
             if aval.size and self.graph.is_buffer(scalars[k].number):
                 values.append(in_buffer(scalars[k], aval.shape, rolled=True))
+                values[-1].scratch = scalars[k]
                 k += 1
             else:
                 numbers = [x.number for x in scalars[k : k + aval.size]]

@@ -1,0 +1,56 @@
+"""What the kernel saves in loops: copies of their arrays, and vectors of their counters."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from diffrax_sig.backend._native import _kernel
+
+from .kernels import by_jax, by_kernel
+from .test_primitives import assert_same
+
+
+def filled(table, count):
+    return lax.fori_loop(0, count, lambda k, x: x.at[k].add(x[k + 1] + 1), table)
+
+
+NESTED = {
+    "handed on": (lambda x, n: filled(filled(x, n), 3 - n), False),
+    "read again": (lambda x, n: filled(x, n).at[0].add(x[1]), True),
+    "kept": (lambda x, n: x.at[0].set(filled(x, n)[1]), True),
+    "read inside": (
+        lambda x, n: lax.fori_loop(0, n, lambda k, y: y.at[k + 1].add(x[k]), x),
+        True,
+    ),
+    "carried twice": (
+        lambda x, n: jnp.add(
+            *lax.fori_loop(
+                0, n, lambda k, p: (p[0].at[k].add(1), p[1].at[0].add(2)), (x, x)
+            )
+        ),
+        True,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", NESTED)
+def test_an_inner_loop_works_in_place_only_where_it_may(name, monkeypatch):
+    (turn, is_copied), readers, reader = NESTED[name], [], _kernel.PathReader
+    monkeypatch.setattr(
+        _kernel, "PathReader", lambda *x, **y: readers.append(y) or reader(*x, **y)
+    )
+    function = lambda x, n: lax.fori_loop(0, n + 1, lambda _, x: turn(x, n), x)
+    x = np.random.default_rng(0).integers(0, 9, (13, 600)).astype(np.int32)
+    counts = np.arange(13, dtype=np.int32) % 4
+    assert_same(by_kernel(function, x, counts), by_jax(function, x, counts), 0)
+    assert readers[-1] == {"in_place": not is_copied}
+
+
+def test_a_lane_that_has_left_a_loop_stays_out_while_the_counter_moves_on():
+    def function(n):
+        turn = lambda pair: (pair[0] + 1, 2 * pair[1] + pair[0])
+        return lax.while_loop(lambda pair: pair[0] != n, turn, (0 * n, n))[1]
+
+    counts = np.arange(19, dtype=np.int32) % 7
+    assert_same(by_kernel(function, counts), by_jax(function, counts), 0)
