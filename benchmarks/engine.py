@@ -1,7 +1,6 @@
 """The kernel beside the XLA route, in `simulate` with its defaults."""
 
 import functools
-import os
 import resource
 
 import jax
@@ -113,7 +112,6 @@ def report_memory(steps, calls):
 
 
 def main():
-    os.environ["DIFFRAX_SIG_CACHE_DIR"] = ""
     quick = options(__doc__).quick
     paths, rounds = (64, 1) if quick else (8192, 9)
     some = lambda items: list(items)[: 1 if quick else None]

@@ -10,7 +10,7 @@ import numpy as np
 
 
 def options(description, configure=lambda parser: None):
-    """Parse the command line, then pin the process to one core and enable float64.
+    """Parse the command line, pin to one core, enable float64 and keep no code on disk.
 
     Call it before any JAX operation, since XLA sizes its thread pool when it starts.
     """
@@ -23,6 +23,7 @@ def options(description, configure=lambda parser: None):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
+    os.environ["DIFFRAX_SIG_CACHE_DIR"] = ""
     return arguments
 
 

@@ -22,7 +22,7 @@ INLINE void hash(uint32_t key, uint32_t words[2]) { // Threefry-2x32, with 20 ro
   words[0] = u, words[1] = v;
 }
 
-INLINE float quantile(uint32_t word) { // As diffrax_sig.brownian's to_normal.
+INLINE float quantile(uint32_t word) { // The fit behind diffrax_sig's to_normal.
   static const float top[] = {2.92879893e-5f, 9.99397702e-4f, 0.0118749104f,
                               0.0898296569f,  0.452393206f,   1.25331428f};
   static const float bottom[] = {1.00840084e-6f, 1.69783331e-4f, 2.27978321e-3f,

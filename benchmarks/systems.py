@@ -3,19 +3,19 @@
 import ctypes
 import functools
 import math
+import platform
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 import diffrax
-import jax
 import numpy as np
 
 import diffrax_sig as dsig
 
 from . import _numba_euler
-from ._systems import STYLES, WITH_LIMITS, ring
+from ._systems import WITH_LIMITS
 from .harness import cost_at, options, table, timed
 
 STEPS = 100
@@ -36,13 +36,12 @@ def in_c(function, paths, steps):
     return ends
 
 
-def load_c(folder):
+def load_c(folder, bits):
     """Linked apart, since -ffast-math would make this whole process flush subnormals."""
-    source, library = Path(__file__).with_suffix(".c"), Path(folder, "systems.so")
+    source, library = Path(__file__).with_suffix(".c"), Path(folder, f"{bits}.so")
     part = library.with_suffix(".o")
-    subprocess.run(
-        ["gcc", "-c", "-fPIC", *FLAGS.split(), source, "-o", part], check=True
-    )
+    flags = FLAGS.split() + [f"-mprefer-vector-width={bits}"] * bool(bits)
+    subprocess.run(["gcc", "-c", "-fPIC", *flags, source, "-o", part], check=True)
     subprocess.run(["gcc", "-shared", part, "-o", library, "-lmvec", "-lm"], check=True)
     return ctypes.CDLL(str(library))
 
@@ -71,30 +70,31 @@ def steps_to(target, sde, solver, counts):
     return cost_at(target, result.strong_error / size, result.steps)
 
 
-def report_limits(library, systems, paths, rounds, target=1e-4):
+def report_limits(libraries, systems, paths, rounds, target=1e-4):
     by_step, by_error, random = [], [], np.random.default_rng(0)
     for name, make in systems.items():
         sde = make()
         contenders = (
             functools.partial(first_coordinates, sde),
-            functools.partial(in_c, getattr(library, make.__name__)),
+            *(functools.partial(in_c, getattr(x, make.__name__)) for x in libraries),
             functools.partial(getattr(_numba_euler, make.__name__), random),
         )
         check_means(contenders, min(paths, 1024))
         seconds = best_seconds(contenders, paths, STEPS, rounds)
-        ours, limit, euler = seconds / paths / STEPS * 1e9
-        by_step.append([name, ours, limit, ours / limit, euler])
+        ours, *limits, euler = seconds / paths / STEPS * 1e9
+        by_step.append([name, ours, min(limits), ours / min(limits), euler])
         few = math.ceil(steps_to(target, sde, None, [1, 4, 16, 64, 256, 1024]))
         many = round(steps_to(target, sde, diffrax.Euler(), [256, 1024]))
-        ours, limit = best_seconds(contenders[:2], paths, few, rounds) / paths * 1e6
+        ours, *limits = best_seconds(contenders[:-1], paths, few, rounds) / paths * 1e6
         euler = euler * many / 1e3
-        by_error.append([name, few, ours, limit, many, euler, euler / ours])
+        by_error.append([name, few, ours, min(limits), many, euler, euler / ours])
     table(
         f"Nanoseconds a step and path, for {paths} paths of {STEPS} steps in float64. "
         "`simulate` is an eager call with its defaults, checks included. The C code, "
         "benchmarks/systems.c, takes the same method and generator over blocks of paths, "
-        f"with gcc {FLAGS}. The basket's five assets are "
-        "correlated, and nothing is declared. Numba runs Euler's method a path at a time.",
+        f"with gcc {FLAGS} and the faster of 256- and 512-bit vectors. The basket's five "
+        "assets are correlated, and nothing is declared. Numba runs Euler's method a path "
+        "at a time.",
         ["system", "`simulate`", "C", "ratio", "Numba's Euler"],
         by_step,
     )
@@ -115,46 +115,16 @@ def report_limits(library, systems, paths, rounds, target=1e-4):
     )
 
 
-def measure(make, paths, rounds):
-    """The solver, nanoseconds a step and path, and the seconds of the first call."""
-    first, (sde, run) = timed(lambda: (sde := make(), simulate(sde, paths)))
-    seconds = min(timed(lambda: simulate(sde, paths))[0] for _ in range(rounds))
-    return run.solver, seconds / paths / STEPS * 1e9, first
-
-
 def main():
     quick = options(__doc__).quick
-    paths, rounds = (64, 1) if quick else (8192, 9)
-    some = lambda items: list(items)[: 1 if quick else None]
-    if shutil.which("gcc"):
-        with tempfile.TemporaryDirectory() as folder:
-            report_limits(
-                load_c(folder), dict(some(WITH_LIMITS.items())), paths, rounds
-            )
-    else:
-        print("The comparison with C is skipped, since gcc was not found.\n")
-    jax.clear_caches()
-    table(
-        "Other systems, from benchmarks/_systems.py. The first call includes reading the "
-        "equation, tracing and compiling.",
-        ["system", "coordinates", "solver", "ns a step", "first call (s)"],
-        [
-            [name, make().size, *measure(make, paths, rounds)]
-            for name, make in some(STYLES.items())
-        ],
-    )
-    sizes, columns = some([2, 4, 8, 12, 16, 32, 64, 128, 1000]), []
-    for size in sizes:
-        count = max(64, 8 * paths // max(size, 8) // 64 * 64)
-        _, cost, first = measure(functools.partial(ring, size), count, 3)
-        columns.append([cost / size, first])
-    costs, firsts = zip(*columns, strict=True)
-    table(
-        "A ring of coupled double wells, written with `roll`. It runs as scalars up to 12 "
-        "coordinates, and as arrays from 16.",
-        ["coordinates", *map(str, sizes)],
-        [["ns a step and coordinate", *costs], ["first call (s)", *firsts]],
-    )
+    if not shutil.which("gcc"):
+        print("Skipped: this benchmark needs gcc.\n")
+        return
+    systems = dict(list(WITH_LIMITS.items())[: 1 if quick else None])
+    widths = (256, 512) if platform.machine() == "x86_64" else (None,)
+    with tempfile.TemporaryDirectory() as folder:
+        libraries = [load_c(folder, bits) for bits in widths]
+        report_limits(libraries, systems, *((64, 1) if quick else (8192, 15)))
 
 
 if __name__ == "__main__":

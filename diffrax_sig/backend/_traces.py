@@ -5,6 +5,7 @@ code. A loop that makes a fresh lambda each time would fill the memory.
 """
 
 import collections
+import contextlib
 import functools
 import hashlib
 import operator
@@ -134,28 +135,42 @@ class Trace:
                 _traces.put(key, trace)
         return trace, arrays + trace.caught
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: Any, is_brief: bool = False) -> Any:
         """Compiled by XLA. Outside any transformation, equal traces share their code."""
         if is_transforming():
-            return combined(self.outputs, self.jitted(*inputs))
+            if "inner" not in self.derived:
+                self.derived["inner"] = self._jitted(None)
+            return combined(self.outputs, self.derived["inner"](*inputs))
         if "shared" not in self.derived:
-            text = self.jitted.lower(*inputs).as_text()
+            jitted = self._jitted(_quick_options() if is_brief else None)
+            text = jitted.lower(*inputs).as_text()
             # The text does not tell one callback from another.
             key = self if "callback" in text else hashlib.sha256(text.encode()).digest()
             self.derived["shared"] = _executables.get(key) or _executables.put(
-                key, self.jitted
+                key, jitted
             )
         return combined(self.outputs, self.derived["shared"](*inputs))
 
-    @functools.cached_property
-    def jitted(self) -> Any:
+    def _jitted(self, options: dict[str, Any] | None) -> Any:
         closed = self.closed
 
         def paths(*inputs: Any) -> list[Any]:
             return jex.jaxpr_as_fun(closed)(*inputs)
 
         # Inputs that are dropped would leave no mark in the text.
-        return jax.jit(paths, keep_unused=True)
+        return jax.jit(paths, keep_unused=True, compiler_options=options)
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those with which XLA compiles sooner for a CPU. Each version has only some."""
+    wanted = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    found = {}
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            found[name] = value
+    return found
 
 
 def _with_inputs(closed: Any, caught: list[Any]) -> Any:
@@ -169,12 +184,15 @@ def _with_inputs(closed: Any, caught: list[Any]) -> Any:
     return jax.make_jaxpr(run)(*closed.in_avals, *map(jax.typeof, caught))
 
 
-def compiled(function: Callable[..., T], *arguments: Any) -> T:
-    """`equinox.filter_jit(function)(*arguments)`, with a bounded cache."""
+def compiled(function: Callable[..., T], *arguments: Any, is_brief: bool = False) -> T:
+    """`equinox.filter_jit(function)(*arguments)`, with a bounded cache.
+
+    A function that `is_brief` takes far less time to run than to compile.
+    """
     if CONFIG.jax_disable_jit:
         return function(*arguments)
     trace, inputs = Trace.of(function, *arguments)
-    return trace(*inputs)
+    return trace(*inputs, is_brief=is_brief)
 
 
 def traced_once(function: Callable[..., T], *arguments: Any) -> T:

@@ -38,6 +38,8 @@ from ..stepping import size, traits_of
 from ._stability import Checks, Evidence, amplification, eigenvalues
 
 _ITERATIONS = 5, 13
+# So few entries of the drift take milliseconds even in code that is not optimised.
+_BRIEF_WORK = 2**18
 # The share of the noise's variance that rounding may add.
 _MOST_ROUNDING = 0.05
 
@@ -85,14 +87,12 @@ def _evidence(
     backend: Backend | None,
 ) -> Evidence:
     *shape, n = probed.states.shape
-    count, counts = (
-        math.prod(shape),
-        np.array([steps, 2 if n <= 2 else iterations], np.int32),
-    )
+    count, iterations = math.prod(shape), 2 if n <= 2 else iterations
+    counts = np.array([steps, iterations], np.int32)
     probe = _Probe(stepper, inputs, probed, outline, counts)
-    found = map_paths(
-        Job(probe, count, iterations, n, n + 6, count, is_brief=True), backend
-    ).each
+    is_brief = count * iterations * n < _BRIEF_WORK
+    job = Job(probe, count, iterations, n, n + 6, count, is_brief=is_brief)
+    found = map_paths(job, backend).each
     found, xp = found.reshape(*shape, -1), jnp if is_transforming() else np
     *measured, friction = found[..., :6].transpose(2, 0, 1)
     with np.errstate(all="ignore"):

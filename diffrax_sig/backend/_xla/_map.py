@@ -55,9 +55,9 @@ def run_by_xla(job: Job, sampled: int) -> Results:
             span = np.array(
                 [first // width * turns, math.ceil(count / (devices * size))], np.int32
             )
-            each, some = jax.device_get(
-                compiled(map_reduce, batches, span, room, job.mesh)[1]
-            )
+            arguments = batches, span, room, job.mesh
+            rows = compiled(map_reduce, *arguments, is_brief=job.is_brief)[1]
+            each, some = jax.device_get(rows)
             parts.append(
                 (_joined(each, count), _joined(some, None, math.ceil(count / size)))
             )
