@@ -54,10 +54,11 @@ def check_means(contenders, paths):
 
 
 def best_seconds(contenders, paths, steps, rounds):
-    once = lambda: [
-        timed(functools.partial(run, paths, steps))[0] for run in contenders
-    ]
-    return np.min([once() for _ in range(1 + rounds)][1:], axis=0)
+    """Each runs twice in its turn, since the others have pushed it out of the caches."""
+    twice = lambda run: min(
+        timed(functools.partial(run, paths, steps))[0] for _ in "12"
+    )
+    return np.min([list(map(twice, contenders)) for _ in range(rounds)], axis=0)
 
 
 def steps_to(target, sde, solver, counts):
