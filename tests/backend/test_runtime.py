@@ -1,7 +1,6 @@
 """The kernel's threads, its call from XLA, its cache and its failures."""
 
 import gc
-import os
 import shutil
 import signal
 import subprocess
@@ -45,18 +44,20 @@ def test_denormals_are_flushed_in_the_kernel_alone():
     assert (tiny * np.float32(1e-10)).all()
 
 
-def test_ctrl_c_stops_a_loop_that_would_never_end(monkeypatch, capsys):
+def test_ctrl_c_stops_a_loop_that_would_never_end(monkeypatch, request):
     endless = lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x)
     by_kernel(endless, -np.ones(5, np.float32))
     monkeypatch.setattr(_threads, "_LONG_WORK", 1)
-    (timer := threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))).start()
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         by_kernel(endless, np.ones(5, np.float32))
-    timer.join()
     # No thread goes on working.
-    before = time.process_time()
+    used = time.process_time()
     time.sleep(0.5)
-    assert time.process_time() - before < 0.25
+    assert time.process_time() - used < 0.25
 
 
 def test_a_long_run_shows_its_progress(monkeypatch, capsys):
