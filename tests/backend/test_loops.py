@@ -1,10 +1,11 @@
-"""What the kernel saves in loops: copies of their arrays, and vectors of their counters."""
+"""What the kernel saves in loops: copies of arrays, vectors of counters, and draws."""
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
 
+from diffrax_sig.backend import Request, draws
 from diffrax_sig.backend._native import _kernel
 
 from .kernels import by_jax, by_kernel
@@ -54,3 +55,17 @@ def test_a_lane_that_has_left_a_loop_stays_out_while_the_counter_moves_on():
 
     counts = np.arange(19, dtype=np.int32) % 7
     assert_same(by_kernel(function, counts), by_jax(function, counts), 0)
+
+
+@pytest.mark.parametrize("paths", [1, 13, 67])
+def test_draws_ahead_of_a_loop_are_those_of_each_counter(paths):
+    def function(key):
+        draw = lambda key, k: jnp.stack(draws(key, 7, k, Request(3, 2)))
+
+        def turn(_, k):
+            return None, [draw(key, k), draw(key, -1 - k), draw(k, key), draw(7, k)]
+
+        return draw(key, 5), lax.scan(turn, None, jnp.arange(150))[1]
+
+    keys = np.arange(paths, dtype=np.uint32)
+    assert_same(by_kernel(function, keys), by_jax(function, keys), 1e-5)

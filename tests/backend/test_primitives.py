@@ -192,6 +192,8 @@ def test_small_factors_and_solves_are_lapacks():
 
 def test_every_rule_is_tried():
     tried = {"nextafter", "rsqrt"}
+    if not hasattr(lax, "stack"):  # The oldest JAX has no such primitives.
+        tried |= {"stack", "unstack"}
     for function, *arguments in [
         (elementwise, 1.0, 1.0),
         (elementwise, 1, 1),
@@ -274,6 +276,7 @@ def test_an_error_is_raised_by_the_paths_that_reach_it_alone():
             lambda x: jax.pure_callback(np.sin, x, x, vmap_method="sequential"),
             "callback",
         ),
+        (lambda x: jax.debug.callback(id, x) or x, "side effect"),
         (lambda x: x.at[1].apply(jnp.sin), "scatter"),
     ],
 )

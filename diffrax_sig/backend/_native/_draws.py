@@ -45,7 +45,9 @@ def emit_draws(
         )
         if request.normal:
             normals = procedure(functools.partial(_normals, width))
-            code.outlined("normals", normals, out, code.constant(len(wanted), I32))
+            code.outlined(
+                f"normals{width}", normals, out, code.constant(len(wanted), I32)
+            )
         return []
 
     if tags is None or steps == 1:

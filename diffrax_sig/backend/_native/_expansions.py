@@ -35,7 +35,8 @@ def expansion(equation: Any) -> Any:
     elif name == "call_hi_primitive":
         function = functools.partial(equation.primitive.to_lojax, **params)
     elif name in _RULES:
-        function = functools.partial(_RULES[name], **params)
+        own = {k: x for k, x in params.items() if k != "out_sharding"}
+        function = functools.partial(_RULES[name], **own)
     else:
         return None
     words = lambda x: jax.ShapeDtypeStruct((*x.shape, 2), np.uint32) if is_key(x) else x

@@ -266,7 +266,7 @@ class Code:
     def outlined(
         self, name: str, function: Callable[..., Any], *operands: Any
     ) -> Value:
-        """`function(*operands)`, compiled once for all calls with these types."""
+        """`function(*operands)`, compiled once for each name and types of operands."""
         values = [x for x in operands if isinstance(x, Value)]
         name = ".".join(
             [name, *(x.dtype.kind + _suffix(x.dtype, x.lanes) for x in values)]

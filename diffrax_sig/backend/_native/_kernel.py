@@ -52,6 +52,8 @@ class PathProgram:
     ):
         self.closed, self.sampled, self.axes = closed, sampled, axes
         self.inputs = [x for k, x in enumerate(closed.in_avals) if k != index_at]
+        if closed.effects:
+            raise Unfit("a callback or another side effect, such as jax.debug.print")
         try:
             stored = self._read(index_at, budget, in_place=True)
         except Overwritten:
