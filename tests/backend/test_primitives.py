@@ -229,6 +229,9 @@ def test_tables_are_looked_up(fences):
 
 
 def test_jaxs_random_numbers_are_the_same():
+    is_rejected = lambda key: jax.random.uniform(key) < 0.7
+    next_key = lambda key: jax.random.split(key)[0]
+
     def function(seed, given):
         first, second = jax.random.split(jax.random.fold_in(given, seed))
         key = lax.select(seed > 3, first, jax.random.key(seed))
@@ -237,7 +240,7 @@ def test_jaxs_random_numbers_are_the_same():
             jax.random.uniform(second, (2, 2)),
             jax.random.normal(second),
             jax.random.randint(key, (), 0, 10),
-            jax.random.poisson(key, 2.0),
+            jax.random.exponential(lax.while_loop(is_rejected, next_key, key)),
         )
 
     seeds, shared = np.arange(11, dtype=np.uint32), (jax.random.key(5),)

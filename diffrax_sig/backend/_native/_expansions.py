@@ -58,6 +58,12 @@ def _iota_in_words(shape: tuple[int, ...]) -> list[Any]:
     return [jnp.zeros_like(low), low]
 
 
+def _random_bits(keys: Any, **params: Any) -> Any:
+    """JAX's own rule, since what a generator's `random_bits` returns differs by version."""
+    module: Any = inspect.getmodule(type(_THREEFRY))
+    return module.random_bits_impl_base(_THREEFRY, keys, keys.ndim - 1, **params)
+
+
 def _threefry(*words: Any) -> tuple[Any, Any]:
     key0, key1, a, b = jnp.broadcast_arrays(*words)
     return threefry(key0, key1, a, b)
@@ -65,9 +71,7 @@ def _threefry(*words: Any) -> tuple[Any, Any]:
 
 _RULES: dict[str, Callable[..., Any]] = {
     "iota_2x32_shape": _iota_in_words,
-    "random_bits": lambda keys, bit_width, shape: _for_each_key(
-        lambda key: _THREEFRY.random_bits(key, bit_width, shape), keys
-    ),
+    "random_bits": _random_bits,
     "random_clone": lambda keys: keys,
     "random_fold_in": _each(_THREEFRY.fold_in, "(k),()->(k)"),
     "random_seed": lambda seeds, impl: _each(_THREEFRY.seed, "()->(k)")(seeds),
