@@ -205,6 +205,27 @@ def test_every_rule_is_tried():
     assert rules | {x for x in vars(Moves) if x[0] != "_"} <= tried
 
 
+def test_a_product_with_zero_keeps_its_sign():
+    function = lambda x: [jnp.signbit(y) for y in (0 * x, -(0 * x), x - x)]
+    x = np.array([-3.0, 2.0, -0.5])
+    assert_same(by_kernel(function, x), function(x), 0)
+
+
+def test_a_branch_has_a_derivative_and_a_table_has_matrices():
+    def function(x, table):
+        bent = lambda x: lax.cond(x > 0, jnp.sin, lambda x: x**3, x)
+        return jnp.linalg.solve(
+            table[(x > 0).astype(int)], jnp.full(3, jax.grad(bent)(x))
+        )
+
+    x, shared = (
+        np.linspace(-1, 1, 5),
+        (np.random.default_rng(0).normal(size=(99, 3, 3)),),
+    )
+    found = by_kernel(function, x, shared=shared)
+    assert_same(found, by_jax(function, x, shared=shared), 1e-9)
+
+
 def test_tables_are_looked_up(fences):
     knots, x = np.linspace(0, 1, 900) ** 2, np.r_[np.linspace(-0.1, 1.1, 50), np.nan]
 

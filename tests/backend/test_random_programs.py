@@ -153,7 +153,12 @@ def cases(operations, examples):
         seed=st.integers(0, 1000),
     )
     allowed = list(hypothesis.HealthCheck)
-    settings = hypothesis.settings(max_examples=examples, suppress_health_check=allowed)
+    # Shrinking would compile for many minutes.
+    settings = hypothesis.settings(
+        max_examples=examples,
+        suppress_health_check=allowed,
+        phases=[hypothesis.Phase.generate],
+    )
     return lambda test: settings(given(test))
 
 

@@ -115,11 +115,11 @@ class PathReader(Reader):
         is_lookup = name in ("dynamic_slice", "gather") and isinstance(
             operands[0], Indexed
         )
-        if not (is_rolled or is_lookup):
-            if name in LINEAR_ALGEBRA:
-                return self._linear_algebra(equation, operands)
-            if (results := self.unrolled(equation, operands)) is not None:
-                return results
+        if name in LINEAR_ALGEBRA and all(x.size <= MOST_CELLS for x in operands):
+            return self._linear_algebra(equation, operands)
+        is_plain = not (is_rolled or is_lookup)
+        if is_plain and (results := self.unrolled(equation, operands)) is not None:
+            return results
         if (results := self._by_index(equation, operands, is_rolled)) is not None:
             is_lazy = lambda x: x.rolled or (is_lookup and x.shape)
             return [x if is_lazy(x) else self.cells(x) for x in results]
@@ -258,6 +258,11 @@ class PathReader(Reader):
         first = lengths.matvec + lengths.vecmat
         inputs = *operands[first : first + lengths.solve], *operands[sum(lengths) :]
         return self.call(equation.params["jaxprs"].solve, inputs)
+
+    def _read_empty2(self, equation: Any, _: list[Value]) -> list[Value]:
+        """The derivative of a branch leaves these where a case has no residual."""
+        aval = equation.outvars[0].aval
+        return [Indexed(aval.shape, lambda *_: self.graph.scalar(0, dtype_of(aval)))]
 
     def _read_platform_index(self, equation: Any, _: list[Value]) -> list[Value]:
         platforms = equation.params["platforms"]

@@ -111,17 +111,18 @@ class Graph:
         number, guards = self._unguarded(number)
         if final:
             guards &= ~self._covers[number]
-        dtype, total = self.nodes[number].dtype, None
+        if not guards:
+            return number
+        dtype, zeros = self.nodes[number].dtype, []
+        # A plain 0 · x keeps the sign that it would have had, for atan2 and division.
+        is_zero = self.value(number) == 0
         while guards:
             latest = guards.bit_length() - 1
             guards &= ~self._covers[latest]
-            zero = self._plain(lax.mul_p, [latest, self.constant(0, dtype)], dtype)
-            total = (
-                zero if total is None else self._plain(lax.add_p, [total, zero], dtype)
-            )
-        if total is None:
-            return number
-        return self._plain(lax.add_p, [number, total], dtype)
+            zero = number if is_zero else self.constant(0, dtype)
+            zeros.append(self._plain(lax.mul_p, [latest, zero], dtype))
+        add = lambda *pair: self._plain(lax.add_p, pair, dtype)
+        return functools.reduce(add, zeros if is_zero else [*zeros, number])
 
     def _plain(
         self, primitive: Any, operands: Sequence[int], dtype: Any, params: Any = None
@@ -163,7 +164,9 @@ class Graph:
             return a
         if name == "sub" and a == b:
             zero = self.constant(0, dtype)
-            return self._guarded(zero, 1 << a if dtype.kind == "f" else 0)
+            if dtype.kind != "f":
+                return zero
+            return self._guarded(zero, 1 << self._plain(lax.abs_p, [a], dtype))
         if name in ("mul", "div") and right == 1:
             return a
         if name in ("mul", "and") and right == 0:
