@@ -6,6 +6,7 @@ Integers and the floats' exact operations must agree to the last bit, whatever t
 import functools
 
 import hypothesis
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -141,7 +142,16 @@ def compare(
 
     firsts = tuple(x[0] for x in rows)
     found = by_kernel(function, *rows, shared=firsts)
-    assert_same(found, by_jax(function, *rows, shared=firsts), tolerance)
+    compiled = by_jax(function, *rows, shared=firsts)
+    for k in range(paths):
+        ours, theirs = jax.tree.map(lambda x, k=k: x[k], (found, compiled))
+        try:
+            assert_same(ours, theirs, tolerance)
+        except AssertionError:
+            # XLA in JAX 0.10.2 gets some updates of slices in nested loops wrong.
+            with jax.disable_jit():
+                inputs = map(jnp.asarray, (*(x[k] for x in rows), *firsts))
+                assert_same(ours, function(*inputs), tolerance)
 
 
 def cases(operations, examples):
