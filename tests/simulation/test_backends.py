@@ -23,7 +23,7 @@ OTHER_SOLVERS = {
     "Heun": (diffrax.Heun(), general),
     "EulerHeun": (diffrax.EulerHeun(), general),
     "Midpoint": (diffrax.Midpoint(), general),
-    "ReversibleHeun": (diffrax.ReversibleHeun(), general),
+    "ReversibleHeun": (diffrax.ReversibleHeun(), diagonal),
     "ItoMilstein": (diffrax.ItoMilstein(), diagonal),
     "StratonovichMilstein": (diffrax.StratonovichMilstein(), diagonal),
     "SEA": (diffrax.SEA(), additive),
