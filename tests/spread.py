@@ -22,6 +22,7 @@ def results(mesh):
     )
     values = {
         "fixed": fixed(sde),
+        "jitted": jax.jit(lambda: fixed(sde))(),
         "gradient": jax.jit(jax.grad(loss))(1.0),
         "adaptive": adaptive.ys,
         "mlmc": price.estimate,

@@ -41,7 +41,7 @@ def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
 import jax, diffrax_sig as dsig
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
-for control in ({"dt": 0.01}, {"atol": 0.1}):
+for control in ({"dt": 0.01, "backend": "xla"}, {"atol": 0.1}):
     dsig.simulate(dsig.models.lorenz(), key=0, paths=1000, **control)
 print(*(events.count(f"/jax/compilation_cache/cache_{x}") for x in ("hits", "misses")))
 """

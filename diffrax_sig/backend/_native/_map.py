@@ -14,7 +14,7 @@ from .._devices import device_count, sharded
 from .._job import Job, Results, counts_in, pinned
 from .._progress import progress_reports
 from .._scalars import Unfit
-from .._traces import CONFIG, Trace, combined, is_transforming, split
+from .._traces import CONFIG, Trace, combined, compiled, is_transforming, split
 from .._xla import all_at_once
 from ._call import check_custom_call, check_room, checked
 from ._kernel import Kernel, PathProgram, header
@@ -41,8 +41,11 @@ def run_by_kernel(job: Job, sampled: int, *, is_forced: bool) -> Results:
     if jax.default_backend() != "cpu" or CONFIG.jax_disable_jit:
         raise Unfit("on an accelerator, or with jit disabled")
     _guarded("LLVM", is_forced, host)
-    if is_transforming() or (job.mesh is not None and job.mesh.is_multi_process):
-        return _transformed(job, sampled, is_forced)
+    if is_transforming():
+        return _transformed(job, counts_in(job.program), sampled, is_forced)
+    if job.mesh is not None and job.mesh.is_multi_process:
+        arguments = job._replace(has_failed=bool), counts_in(job.program), sampled
+        return jax.device_get(compiled(_transformed, *arguments, is_forced))
     trace, inputs = Trace.of(_one_path, job.program, np.int32(0))
     axes = BatchAxes((), (0,) * (len(inputs) - 1))
     kernel = _kernel(
@@ -108,11 +111,13 @@ def _kernel(trace: Trace, is_forced: bool, axes: BatchAxes, paths: int) -> Kerne
     return kept((is_forced, axes, lanes), lambda: Kernel(program, lanes, host()))
 
 
-def _transformed(job: Job, sampled: int, is_forced: bool) -> Results:
+def _transformed(
+    job: Job, counts: tuple[int, ...], sampled: int, is_forced: bool
+) -> Results:
     """Each device takes an equal share of the paths."""
     if is_differentiated(job.program):
         raise Unfit("a derivative")
-    devices, counts = device_count(job.mesh), counts_in(job.program)
+    devices = device_count(job.mesh)
     share = job._replace(paths=math.ceil(job.paths / devices), mesh=None)
     if devices == 1:
         return _bound(share, counts, min(sampled, share.paths), np.int32(0), is_forced)
