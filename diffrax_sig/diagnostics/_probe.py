@@ -59,9 +59,8 @@ def check_run(
         picks = np.append(np.linspace(0, len(probed.paths) - 2, most), -1).astype(int)
         probed = Probed(probed.paths[picks], probed.states[picks])
     problem = plan.stepper, plan.inputs, plan.outline, steps, probed, iterations
-    if is_transforming():
-        return compiled(_judge, *problem, "xla")
-    return _judge(*problem, None if backend == "native" else backend)
+    arguments = *problem, None if backend == "native" else backend
+    return compiled(_judge, *arguments) if is_transforming() else _judge(*arguments)
 
 
 def evidence_at_start(sde: AbstractSDE, stepper: Stepper, steps: int) -> Evidence:
