@@ -75,6 +75,12 @@ def test_the_layout_changes_neither_values_nor_gradients(size, monkeypatch):
     assert_close(laid_out, run(), 1e-9)
 
 
+def test_one_adaptive_noise_compiles_without_an_error_in_xlas_log(capfd):
+    sde = dsig.SDE(lambda t, y, a: -y / 3, lambda t, y, a: 1.0, 0.0, 0, 1)
+    dsig.simulate(sde, key=0, paths=4000, atol=0.1)
+    assert not capfd.readouterr().err
+
+
 def test_a_stored_value_has_a_loop_of_its_own_and_no_other_cost():
     """Speed rests on this, and XLA has changed it before."""
     step = lambda x: (y := store(x * x + x)) * y + x

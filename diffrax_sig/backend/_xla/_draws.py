@@ -63,6 +63,10 @@ def _in_one_loop(
     ramps = [jax.lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 2)]
     # The barrier keeps XLA from moving any of the work out of the loop.
     columns, (coordinate, place) = jax.lax.optimization_barrier((columns, ramps))
+    if size == 1:
+        # A zero that XLA cannot see. It would move the broadcasts past one operation in
+        # each pass, and log an error after 50 passes.
+        coordinate = place >> np.uint32(_MOST_TOGETHER)
     values = [x for column in columns for x in draw(coordinate, *column)]
     block = values[-1]
     for k, value in enumerate(values[:-1]):
