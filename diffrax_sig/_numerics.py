@@ -105,6 +105,11 @@ def safe_divide(a: ArrayLike, b: Array) -> Array:
     return jnp.divide(a, jnp.where(b == 0, 1, b))
 
 
+def horner(coefficients: Sequence[float], x: Any) -> Any:
+    """Σ coefficients[k] x^k in the fewest operations, each of which fuses in one way."""
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+
+
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Σ coefficients[k] x^k by Estrin's scheme, whose short chains pipeline well."""
     terms: list[Any] = list(coefficients)

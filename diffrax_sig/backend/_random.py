@@ -4,11 +4,12 @@ They use operators alone, so they serve JAX's arrays and the kernel's vectors al
 give both the same bits. On a CPU, JAX's own generator is a loop that blocks fusion.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from .._numerics import horner
 
 # The second counter word holds a slot in its top 4 bits and a coordinate in the rest.
 COORDINATE_BITS = 28
@@ -51,20 +52,26 @@ def threefry(
 
     Python's integers need a `wrap` that keeps their low 32 bits.
     """
-    schedule = (key0, key1, key0 ^ key1 ^ _KEY_PARITY)
-    a, b = a + key0, wrap(b + key1)
-    for block in range(1, 6):
-        for turn in _ROTATIONS[(block - 1) % 2]:
-            a = a + b
-            b = wrap(((b << turn) | (b >> (32 - turn))) ^ a)
-        a = a + schedule[block % 3]
-        b = wrap(b + (schedule[(block + 1) % 3] + block))
-    return wrap(a), b
+    return threefry_of(key0, key1, a, wrap)(b)
 
 
-def horner(coefficients: Sequence[float], x: Any) -> Any:
-    """Σ coefficients[k] x^k in the fewest operations, each of which fuses in one way."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+def threefry_of(
+    key0: Any, key1: Any, a: Any, wrap: Callable[[Any], Any] = lambda x: x
+) -> Callable[[Any], tuple[Any, Any]]:
+    """The same as a function of the last word, with the work done that needs no more."""
+    keys, first = (key0, key1, key0 ^ key1 ^ _KEY_PARITY), a + key0
+    schedule = [(keys[k % 3], keys[(k + 1) % 3] + k) for k in range(1, 6)]
+
+    def rounds(b: Any) -> tuple[Any, Any]:
+        a, b = first, wrap(b + key1)
+        for block, (for_a, for_b) in enumerate(schedule):
+            for turn in _ROTATIONS[block % 2]:
+                a = a + b
+                b = wrap(((b << turn) | (b >> (32 - turn))) ^ a)
+            a, b = a + for_a, wrap(b + for_b)
+        return wrap(a), b
+
+    return rounds
 
 
 def erf_inv_ratio(w: Any) -> Any:
@@ -73,13 +80,25 @@ def erf_inv_ratio(w: Any) -> Any:
 
 def to_normal(word: Any) -> Any:
     """Invert the normal CDF, in float32. Small words are the tails, which reach ±6.3."""
+    x, rest = centred(word)
+    return quantile(x, minus_log2(rest))
+
+
+def centred(word: Any) -> tuple[Any, Any]:
+    """A uniform x between −1 and 1, and 1 − x², which is never zero."""
     word = word.view(np.int32)
     signed = word.astype(np.float32) * 2.0**-31 + 2.0**-32
     tail = abs(signed)
-    # 1 − x² is 2^k (1 + f), and never zero, infinite or NaN.
-    bits = (tail * (2 - tail)).view(np.int32) - _ROOT_HALF
+    return ((word & _SIGN) | _ONE).view(np.float32) - signed, tail * (2 - tail)
+
+
+def minus_log2(x: Any) -> Any:
+    """Of a positive and finite x = 2^k (1 + f)."""
+    bits = x.view(np.int32) - _ROOT_HALF
     f = ((bits & (2**23 - 1)) + _ROOT_HALF).view(np.float32) - 1
-    k = (bits >> 23).astype(np.float32)
-    x = ((word & _SIGN) | _ONE).view(np.float32) - signed
-    w = horner(_LOGARITHM, f) * f - k
+    return horner(_LOGARITHM, f) * f - (bits >> 23).astype(np.float32)
+
+
+def quantile(x: Any, w: Any) -> Any:
+    """sqrt(2) erfinv(x), given w = −log₂(1 − x²)."""
     return x * horner(_NUMERATOR, w) / horner(_DENOMINATOR, w)

@@ -1,14 +1,22 @@
-"""The random numbers of a step, in two short loops over full vectors.
+"""The random numbers of a step, in short loops over full vectors.
 
 Threefry is a long chain of operations, which needs several registers in flight. Where a
 block has too few paths for that, the next steps of the same paths fill the vector.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from .._random import COORDINATE_BITS, Request, threefry, to_normal
-from ._ir import I32, I64, U32, Value, procedure
+from .._random import (
+    COORDINATE_BITS,
+    Request,
+    centred,
+    minus_log2,
+    quantile,
+    threefry_of,
+)
+from ._ir import F32, I32, I64, U32, Value, procedure
 
 
 def emit_draws(
@@ -16,6 +24,7 @@ def emit_draws(
     wanted: Sequence[int],
     words: Sequence[Value],
     out: str,
+    spare: str,
     tags: str | None,
     lanes: int,
     width: int,
@@ -26,6 +35,7 @@ def emit_draws(
         wanted: Places in the request's arrays, laid end to end.
         words: The two of the key, and the index.
         out: Has room for one more row, which takes the words that are not wanted.
+        spare: As much room again, for the normals' intermediate values.
         tags: If the key never changes, `out` has two such halves, and this is a place for
             the first index that each holds.
     """
@@ -45,9 +55,8 @@ def emit_draws(
         )
         if request.normal:
             normals = procedure(functools.partial(_normals, width))
-            code.outlined(
-                f"normals{width}", normals, out, code.constant(len(wanted), I32)
-            )
+            count = code.constant(len(wanted), I32)
+            code.outlined(f"normals{width}", normals, out, spare, count)
         return []
 
     if tags is None or steps == 1:
@@ -73,21 +82,32 @@ def _hash(
 ) -> None:
     """The table has an address and two rows for each hash."""
     code, width = index.code, index.lanes
+    hashed = threefry_of(key0, key1, index)
 
     def hash_one(k: Value) -> None:
         address, *rows = (
             code.load(code.address(table, I32, 3 * k + i), U32) for i in range(3)
         )
-        words = threefry(key0, key1, index, address.tiled(width))
+        words = hashed(address.tiled(width))
         for row, word in zip(rows, words, strict=True):
             code.store(code.address(out, U32, row * width), word)
 
     code.repeat(count, hash_one)
 
 
-def _normals(width: int, out: str, rows: Value) -> None:
-    def convert(row: Value) -> None:
-        pointer = rows.code.address(out, U32, row * width)
-        rows.code.store(pointer, to_normal(rows.code.load(pointer, U32, width)))
+def _normals(width: int, out: str, spare: str, rows: Value) -> None:
+    """`to_normal` in three loops. The processor overlaps the turns of a short one."""
+    code, half = rows.code, max(width // 2, 1)
+    load = lambda x, lanes: code.load(x, F32, lanes)
 
-    rows.code.repeat(rows, convert)
+    def each(lanes: int, body: Callable[[str, str], Any]) -> None:
+        places = lambda k: (code.address(x, F32, k * lanes) for x in (out, spare))
+        code.repeat(rows * (width // lanes), lambda k: body(*places(k)))
+
+    def centre(x: str, w: str) -> None:
+        for place, value in zip((x, w), centred(code.load(x, U32, half)), strict=True):
+            code.store(place, value)
+
+    each(half, centre)
+    each(width, lambda _, w: code.store(w, minus_log2(load(w, width))))
+    each(half, lambda x, w: code.store(x, quantile(load(x, half), load(w, half))))

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._random import erf_inv_ratio, horner
+from ..._numerics import horner
+from .._random import erf_inv_ratio
 from ._ir import F32, F64, Value
 
 # Constants as sums of floats, by the bytes of a float.

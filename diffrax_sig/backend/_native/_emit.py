@@ -263,8 +263,9 @@ class Emitter:
                 f"{tags} = alloca [2 x i64]\n"
                 f"store [2 x i64] [i64 -1, i64 -1], ptr {tags}\n"
             )
-        out = self._allocated(4 * width * (len(wanted) + 1) * (1 + bool(tags)))
-        first = emit_draws(node.detail, wanted, words, out, tags, lanes, width)
+        size = 4 * width * (len(wanted) + 1)
+        room = self._allocated(size * (1 + bool(tags))), self._allocated(size)
+        first = emit_draws(node.detail, wanted, words, *room, tags, lanes, width)
         return first, wanted, width
 
     def _emit_draw(self, number: int, node: Node) -> Value:

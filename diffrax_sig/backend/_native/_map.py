@@ -27,8 +27,8 @@ _WIDEST_STATE, _MOST_OPERATIONS = 48, 6000
 _MOST_IF_FORCED = 60_000
 # Vector registers that each number fills. Several hide the latency of a step's long chain.
 _REGISTERS = 4
-# A longer step has work enough in flight, and would overflow the cache of instructions.
-_LONG_STEP = 600
+# A longer step has work enough in flight, and would spill more. By the count of registers.
+_LONG_STEP = {16: 250, 32: 600}
 _FEWEST_LANES = 4
 
 _failures: set[str] = set()
@@ -101,7 +101,8 @@ def _kernel(trace: Trace, is_forced: bool, axes: BatchAxes, paths: int) -> Kerne
         return PathProgram(trace.closed, index, sampled, axes, most)
 
     program = kept((is_forced, axes), read)
-    registers = _REGISTERS // (1 + (program.widest_operations > _LONG_STEP))
+    is_long = program.widest_operations > _LONG_STEP[host().registers]
+    registers = _REGISTERS // (1 + is_long)
     most = registers * host().vector_bytes // program.float_bytes
     lanes = (
         1
