@@ -17,6 +17,7 @@ from ..stepping import (
     Step,
     Traits,
     Y,
+    has_geometric_noise,
     is_additive,
     midpoint_gap,
     noise_field,
@@ -37,10 +38,12 @@ class HighOrderStrang(
         the drift for √3 h/3,     the noise along W/2 − √3 H,
         the drift for a h
 
-    Without flows that costs 6 evaluations of f and 12 of g (2 for additive noise),
-    however many Brownian motions there are. Choose it where they are many, where the
-    fields cannot be differentiated, or where exact flows keep the state in its domain.
-    f and g may depend on time. The error estimate is the gap to the midpoint rule.
+    Without flows that costs 6 evaluations of f and 12 of g, however many Brownian
+    motions there are. g is evaluated twice if the noise is additive, or if the reading of
+    an `SDE` proves row i affine in y_i alone, as for geometric Brownian motion. Choose it
+    where the noises are many, where the fields cannot be differentiated, or where exact
+    flows keep the state in its domain. f and g may depend on time. The error estimate is
+    the gap to the midpoint rule.
 
     Source: Foster, dos Reis and Strange, "High order splitting methods for SDEs
     satisfying a commutativity condition".
@@ -85,6 +88,8 @@ class HighOrderStrang(
         field = noise_field(step, c, w)
         if is_additive(step, y):
             return add(y, field(y))
+        if has_geometric_noise(step):
+            return ORDER_5.solve_affine(field, y)
         return ORDER_5.solve(lambda _, x: field(x), y)
 
     def flow_increment(self, step: Step, w: PyTree[Array]) -> diffrax.BrownianIncrement:

@@ -55,6 +55,7 @@ from ._staging import staged
 from ._structure import (
     acts_as_one_noise,
     has_decoupled_noise,
+    has_geometric_noise,
     is_additive,
     is_separable,
 )
@@ -110,6 +111,7 @@ __all__ = [
     "for_step",
     "gradient_leaves",
     "has_decoupled_noise",
+    "has_geometric_noise",
     "inner_ends",
     "is_additive",
     "is_separable",

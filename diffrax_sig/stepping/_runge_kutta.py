@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
+import jax
+import jax.numpy as jnp
 
-from .._numerics import combine
+from .._numerics import combine, horner
 from ._base import Y
 
 
@@ -29,6 +31,20 @@ class Tableau(NamedTuple):
     def solve(self, field: Callable[[float, Y], Y], y: Y) -> Y:
         """The solution of dy/dc = field(c, y) at c = 1."""
         return combine((1, y), (1, self.change(self.slopes(field, y, field(0, y)))))
+
+    def solve_affine(self, field: Callable[[Y], Y], y: Y) -> Y:
+        """The same step from one evaluation, if entry i of the field is a_i y_i + b_i.
+
+        It is y + field(y) (R(a) − 1)/a, where R is the method's stability polynomial.
+        """
+        coefficients, stages = [], [1.0] * len(self.weights)
+        dot = lambda row: sum(a * x for a, x in zip(row, stages, strict=False))
+        for _ in self.weights:
+            coefficients.append(dot(self.weights))
+            stages = [0.0, *map(dot, self.rows)]
+        value, rate = jax.jvp(field, (y,), (jax.tree.map(jnp.ones_like, y),))
+        step = lambda y, f, a: y + f * horner(coefficients, a)
+        return jax.tree.map(step, y, value, rate)
 
 
 def _weighted(weights: tuple[float, ...], slopes: list[Y]) -> list[tuple[float, Y]]:

@@ -16,6 +16,12 @@ def is_additive(step: Step, y: Y) -> bool:
     return not depends_on(noise_field(step, 0, step.increment.W), y)
 
 
+def has_geometric_noise(step: Step) -> bool:
+    """Whether row i of the diffusion provably is affine in y_i, and reads no other."""
+    reading = reading_of(step.noise_term)
+    return reading is not None and reading.affine and reading.rowwise
+
+
 def is_separable(step: Step, y: Y) -> bool:
     """Whether each coordinate provably solves an SDE of its own, with its own noise."""
     if size(y) == size(step.increment.W) == 1:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ._affine import is_affine
 from ._dependence import keeps_coordinates, reads_state
 from ._fingerprint import fingerprint_of
 from ._graph import ArrayNode, Source, graph_of, trace
@@ -28,6 +29,7 @@ class FieldReading:
         reads_time: Whether it depends on time.
         coordinatewise: Entry i reads coordinate i of the state and of the noise alone.
         rowwise: Entry i reads coordinate i of the state alone, and any noise.
+        affine: It is a matrix times the state, plus a part that does not read it.
         commutes: It is a diffusion whose columns are proved to commute.
         in_state: How it falls short of being smooth in the state.
         in_time: The same in time.
@@ -40,6 +42,7 @@ class FieldReading:
     reads_time: bool
     coordinatewise: bool
     rowwise: bool
+    affine: bool
     commutes: bool
     in_state: tuple[Flaw, ...]
     in_time: tuple[Flaw, ...]
@@ -70,6 +73,7 @@ def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldRead
         reads_time=Source.TIME in graph.reads,
         coordinatewise=coordinatewise,
         rowwise=coordinatewise or keeps_coordinates(graph, shared_noise=True),
+        affine=is_affine(graph),
         commutes=bool(graph.noise) and (plainly or commutes(graph)),
         in_state=flaws(Source.STATE) if moves else (),
         in_time=flaws(Source.TIME),

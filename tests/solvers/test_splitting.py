@@ -68,6 +68,34 @@ def test_exact_flows_solve_geometric_brownian_motion_exactly():
 
 
 @pytest.mark.parametrize(
+    ("diffusion", "y0"),
+    [
+        (lambda t, y, a: y[:, None] * a * jnp.array([[1, 0], [1, t]]), [1.0, -2.0]),
+        (lambda t, y, a: jax.tree.map(lambda x: a * (1 - x), y), {"p": 0.0, "q": 3.0}),
+        (lambda t, y, a: 1j * (a + 0j) * y, 1 + 2j),
+    ],
+    ids=["matrix", "pytree", "complex"],
+)
+def test_geometric_noise_takes_the_general_step(diffusion, y0):
+    """Long steps, at which every term of the flow counts, and their derivatives."""
+
+    def step(a, hide):
+        # The reading does not look through a custom rule.
+        same = jax.custom_jvp(lambda y: y)
+        same.defjvp(lambda ys, changes: (ys[0], changes[0]))
+        field = (lambda t, y, a: diffusion(t, same(y), a)) if hide else diffusion
+        drift = lambda t, y, a: jax.tree.map(jnp.sin, y)
+        sde = dsig.SDE(drift, field, y0, 0, 1, "stratonovich", a)
+        assert sde.reading.diffusion.rowwise and sde.reading.diffusion.affine != hide
+        solver = dsig.HighOrderStrang()
+        path = dsig.BrownianGrid(0, 1, 1, sde.noise_shape, 0, solver.levy_area)
+        return solver.step(sde.terms(path, solver), 0.0, 1.0, sde.y0, a, None, False)[0]
+
+    both = lambda a: [jax.jvp(lambda a, x=x: step(a, x), [a], [a]) for x in (0, 1)]
+    assert_close(*jax.jit(both)(1.7), 1e-12)
+
+
+@pytest.mark.parametrize(
     ("flows", "message"),
     [
         ({"drift_flow": lambda t, dt, y, args: y * jnp.exp(0.3 * dt)}, "Stratonovich"),

@@ -196,6 +196,38 @@ def test_any_operation_can_be_read(field):
     )
 
 
+def squared_through_a_reference(t, y, a):
+    held = jax.new_ref(jnp.zeros(3))
+    held[...] = y
+    return y * held[...]
+
+
+AFFINE = [
+    lambda t, y, a: y[:, None] * a,
+    lambda t, y, a: jnp.diag(y) @ jnp.linalg.matrix_power(a, 2),
+    lambda t, y, a: (1 - y) * jnp.interp(t, KNOTS, a[0]) / jnp.exp(a[1]),
+    lambda t, y, a: jnp.where(t < 1, y, 2 * y.sum()).at[0].set(y[1]),
+]
+NOT_AFFINE = [
+    lambda t, y, a: y * y[::-1],
+    lambda t, y, a: jnp.outer(y, y) @ a,
+    lambda t, y, a: a[0] / y,
+    lambda t, y, a: abs(y),
+    lambda t, y, a: jnp.where(y > 0, y, 2 * y),
+    lambda t, y, a: a[y.astype(int)],
+    lambda t, y, a: y.at[0].apply(jnp.sin),
+    lambda t, y, a: y.at[0].multiply(y[0]),
+    lambda t, y, a: straight_through(y),
+    lambda t, y, a: lax.stop_gradient(y),
+    squared_through_a_reference,
+]
+
+
+@pytest.mark.parametrize("diffusion", AFFINE + NOT_AFFINE)
+def test_a_field_is_affine_only_if_every_operation_shows_it(diffusion):
+    assert reading(diffusion).affine == (diffusion in AFFINE)
+
+
 def test_coordinates_are_followed_through_tables_and_networks():
     network = eqx.filter_eval_shape(
         eqx.nn.MLP, "scalar", "scalar", 4, 1, key=jax.random.key(0)
