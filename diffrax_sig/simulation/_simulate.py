@@ -21,7 +21,7 @@ from ._call import Call, planned
 from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._plot import plot_ensemble
-from ._state import Position, SimulationState
+from ._state import Endpoint, SimulationState
 
 _MAX_BYTES = 2**32
 
@@ -206,7 +206,7 @@ def _with_earlier_failures(outcome: Outcome, failed: Bool[Array, " paths"]) -> O
 
 
 def _place(sde: AbstractSDE, used: Counters) -> tuple[Any, Any]:
-    """The words of a run's stream, and of its `Position`."""
+    """The words of a run's stream, and of its `Endpoint`."""
     xp: Any = jnp if is_traced(used.stream) else np
     key = xp.array([xp.asarray(word) for word in used.stream])
-    return key, Position(sde.t1, sde.direction, used.cells, used.cuts).as_words()
+    return key, Endpoint(sde.t1, sde.direction, used.cells, used.cuts).as_words()

@@ -18,7 +18,7 @@ from ..equations import AbstractSDE
 _LAYOUT = struct.Struct("=diII")
 
 
-class Position(NamedTuple):
+class Endpoint(NamedTuple):
     """Where a run ended, in time and in the counters of its stream.
 
     Attributes:
@@ -36,7 +36,7 @@ class Position(NamedTuple):
         return np.frombuffer(_LAYOUT.pack(*self), np.uint32)
 
     @staticmethod
-    def from_words(words: Any) -> "Position":
+    def from_words(words: Any) -> "Endpoint":
         if is_traced(words):
             raise TypeError(
                 "The time of a state must be known, but this Simulation has passed "
@@ -46,7 +46,7 @@ class Position(NamedTuple):
         if rows.dtype == np.uint32 and 4 * sum(rows.shape[-1:]) == _LAYOUT.size:
             rows = np.unique(rows.reshape(-1, rows.shape[-1]), axis=0)
             if len(rows) == 1:  # Under vmap all members end alike.
-                return Position(*_LAYOUT.unpack(rows.tobytes()))
+                return Endpoint(*_LAYOUT.unpack(rows.tobytes()))
         raise ValueError(
             "This Simulation has no one state, since its leaves were changed or joined "
             "with another run's; read .state from the run as simulate returned it."
@@ -78,7 +78,7 @@ class SimulationState(eqx.Module):
     @staticmethod
     def of(end: tuple[Any, ...], failed: Array, solver: str) -> "SimulationState":
         """From the leaves that a `Simulation` keeps. Their y has one save time."""
-        t, direction, cells, cuts = Position.from_words(end[-1])
+        t, direction, cells, cuts = Endpoint.from_words(end[-1])
         y, memories, state, key = jax.tree.map(jnp.asarray, end[:-1])
         y = jax.tree.map(lambda x: x.squeeze(failed.ndim), y)
         known = t, direction, (cells, cuts), solver

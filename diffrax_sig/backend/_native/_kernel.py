@@ -20,7 +20,7 @@ from ._ir import Module
 from ._machine import Library, Target, compiler_version
 from ._program import INDEX, Overwritten, Program, Scalar
 from ._reader import PathReader, dtype_of
-from ._runtime import Job, runtime
+from ._runtime import BlockQueue, runtime
 from ._threads import run_blocks
 
 # Reading makes nodes that nothing needs in the end.
@@ -151,12 +151,12 @@ class Kernel:
         outputs = [_empty(*x) for x in self.shapes(sizes)]
         arrays = sizes, *inputs, *self.data, *outputs
         pointers = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
-        job = Job(paths=int(sizes[0]), buffers=ctypes.addressof(pointers))
+        queue = BlockQueue(paths=int(sizes[0]), buffers=ctypes.addressof(pointers))
         work = self.library.work
-        # Whoever runs this holds all that the job points to.
-        task = lambda held=(self, arrays, pointers): work(ctypes.byref(job))
-        run_blocks(task, job, self.lanes, steps * self.operations, report)
-        return outputs, job.stop
+        # Whoever runs this holds all that the queue points to.
+        task = lambda held=(self, arrays, pointers): work(ctypes.byref(queue))
+        run_blocks(task, queue, self.lanes, steps * self.operations, report)
+        return outputs, queue.stop
 
 
 def _contiguous(x: Any, dtype: Any) -> np.ndarray:

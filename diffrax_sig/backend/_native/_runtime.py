@@ -1,6 +1,6 @@
 """The fixed part of every kernel: sharing blocks between threads, and XLA's custom call.
 
-Each thread takes the next few blocks from a counter in the job. A path's numbers depend
+Each thread takes the next few blocks from a counter in the queue. A path's numbers depend
 on its index alone, so they are the same for any number of threads.
 """
 
@@ -11,7 +11,7 @@ import sys
 OUT_OF_MEMORY, CANCELLED = -1, -2
 
 
-class Job(ctypes.Structure):
+class BlockQueue(ctypes.Structure):
     """Counts are of paths. `stop` has a cache line to itself, since every step reads it."""
 
     _fields_ = (
@@ -88,18 +88,18 @@ declare ptr @malloc(i64)
 declare void @free(ptr)
 
 ; Scratch is allocated after a turn is taken, so that a task that starts late does nothing.
-define void @work(ptr %job) {
+define void @work(ptr %queue) {
 entry:
   %mode = call i64 @swap_mode(i64 -1, i64 $flush_bits)
-  %p.done = getelementptr i8, ptr %job, i64 $done
-  %stop = getelementptr i8, ptr %job, i64 $stop
-  %paths = call i64 @word(ptr %job, i64 $paths)
-  %turn = call i64 @word(ptr %job, i64 $turn)
-  %buffers = call ptr @pointer(ptr %job, i64 $buffers)
+  %p.done = getelementptr i8, ptr %queue, i64 $done
+  %stop = getelementptr i8, ptr %queue, i64 $stop
+  %paths = call i64 @word(ptr %queue, i64 $paths)
+  %turn = call i64 @word(ptr %queue, i64 $turn)
+  %buffers = call ptr @pointer(ptr %queue, i64 $buffers)
   br label %take
 take:
   %held = phi ptr [null, %entry], [%memory, %report]
-  %first = atomicrmw add ptr %job, i64 %turn monotonic
+  %first = atomicrmw add ptr %queue, i64 %turn monotonic
   %more = icmp slt i64 %first, %paths
   br i1 %more, label %check, label %leave
 check:
@@ -152,9 +152,9 @@ define internal ptr @pointer(ptr %base, i64 %offset) {
 }
 """
 
-# The first operand holds the number of paths, and the last result takes the job's `stop`.
+# The first operand holds the number of paths, and the last result takes the queue's `stop`.
 # The caller works too, and waits only for turns that were taken, so a busy pool cannot
-# block it. A task may start after the call has returned, so the last one frees the job.
+# block it. A task may start after the call has returned, so the last one frees the queue.
 _HANDLER = """
 declare ptr @calloc(i64, i64)
 declare i32 @$yield()
@@ -192,21 +192,21 @@ out:
   ret i1 %ok
 }
 
-define internal void @release(ptr %job) {
-  %p = getelementptr i8, ptr %job, i64 $holders
+define internal void @release(ptr %queue) {
+  %p = getelementptr i8, ptr %queue, i64 $holders
   %holders = atomicrmw sub ptr %p, i64 1 acq_rel
   %last = icmp eq i64 %holders, 1
   br i1 %last, label %free, label %out
 free:
-  call void @free(ptr %job)
+  call void @free(ptr %queue)
   br label %out
 out:
   ret void
 }
 
-define internal void @task(ptr %job) {
-  call void @work(ptr %job)
-  call void @release(ptr %job)
+define internal void @task(ptr %queue) {
+  call void @work(ptr %queue)
+  call void @release(ptr %queue)
   ret void
 }
 
@@ -232,12 +232,12 @@ check:
   %api.size = load i64, ptr %api   %api.ok = icmp uge i64 %api.size, $XLA_FFI_Future_Create
   %operands = call i64 @word(ptr %frame, i64 $size)
   %count.ok = icmp eq i64 %operands, $operands
-  %job = call ptr @calloc(i64 1, i64 $job_bytes)   %job.ok = icmp ne ptr %job, null
-  %sizes.ok = and i1 %frame.ok, %api.ok   %rest.ok = and i1 %count.ok, %job.ok
+  %queue = call ptr @calloc(i64 1, i64 $queue_bytes)   %queue.ok = icmp ne ptr %queue, null
+  %sizes.ok = and i1 %frame.ok, %api.ok   %rest.ok = and i1 %count.ok, %queue.ok
   %ok = and i1 %sizes.ok, %rest.ok
   br i1 %ok, label %collect, label %refuse
 refuse:
-  call void @free(ptr %job)
+  call void @free(ptr %queue)
   br label %complain
 complain:
   %error = call ptr @ask(ptr %api, i64 $XLA_FFI_Error_Create, i64 28,
@@ -245,7 +245,7 @@ complain:
   ret ptr %error
 collect:
   %i = phi i64 [0, %check], [%i.next, %collect]
-  %buffers = getelementptr i8, ptr %job, i64 $job_size
+  %buffers = getelementptr i8, ptr %queue, i64 $queue_size
   %is.operand = icmp ult i64 %i, $operands   %j = sub i64 %i, $operands
   %list = select i1 %is.operand, i64 $args, i64 $rets
   %place = select i1 %is.operand, i64 %i, i64 %j
@@ -265,10 +265,11 @@ plan:
   %paths = sext i32 %narrow to i64
   %share = mul i64 %threads, $paths_a_share   %whole = sdiv i64 %paths, %share
   %blocks = add i64 %whole, 1   %turn = mul i64 %blocks, $lanes
-  %p.paths = getelementptr i8, ptr %job, i64 $paths   store i64 %paths, ptr %p.paths
-  %p.turn = getelementptr i8, ptr %job, i64 $turn   store i64 %turn, ptr %p.turn
-  %p.buffers = getelementptr i8, ptr %job, i64 $buffers   store ptr %buffers, ptr %p.buffers
-  %p.holders = getelementptr i8, ptr %job, i64 $holders   store i64 1, ptr %p.holders
+  %p.paths = getelementptr i8, ptr %queue, i64 $paths   store i64 %paths, ptr %p.paths
+  %p.turn = getelementptr i8, ptr %queue, i64 $turn   store i64 %turn, ptr %p.turn
+  %p.buffers = getelementptr i8, ptr %queue, i64 $buffers
+  store ptr %buffers, ptr %p.buffers
+  %p.holders = getelementptr i8, ptr %queue, i64 $holders   store i64 1, ptr %p.holders
   br label %consider
 consider:
   %k = phi i64 [1, %plan], [%k.next, %schedule]
@@ -278,16 +279,16 @@ consider:
 schedule:
   %held = atomicrmw add ptr %p.holders, i64 1 acq_rel
   %asking = call ptr @ask(ptr %api, i64 $XLA_FFI_ThreadPool_Schedule, i64 40,
-                          ptr %context, ptr @task, ptr %job)
+                          ptr %context, ptr @task, ptr %queue)
   %scheduled = call i1 @succeeded(ptr %api, ptr %asking)
   %k.next = add i64 %k, 1
   br i1 %scheduled, label %consider, label %withdraw
 withdraw:
-  call void @release(ptr %job)
+  call void @release(ptr %queue)
   br label %run
 run:
-  call void @work(ptr %job)
-  %p.done = getelementptr i8, ptr %job, i64 $done
+  call void @work(ptr %queue)
+  %p.done = getelementptr i8, ptr %queue, i64 $done
   br label %wait
 wait:
   %done = load atomic i64, ptr %p.done acquire, align 8
@@ -297,10 +298,10 @@ pause:
   %yielded = call i32 @$yield()
   br label %wait
 leave:
-  %p.stop = getelementptr i8, ptr %job, i64 $stop
+  %p.stop = getelementptr i8, ptr %queue, i64 $stop
   %stop = load atomic i32, ptr %p.stop monotonic, align 4
   store i32 %stop, ptr %data
-  call void @release(ptr %job)
+  call void @release(ptr %queue)
   %starved = icmp eq i32 %stop, $out_of_memory
   br i1 %starved, label %complain, label %return
 return:
@@ -316,7 +317,9 @@ def runtime(
     architecture: str, lanes: int, scratch_bytes: int, operands: int, results: int
 ) -> str:
     """`@work` and `@handler`, for a module that defines `@block`."""
-    fields = {name: getattr(Job, name).offset for name, *_ in Job._fields_}
+    fields = {
+        name: getattr(BlockQueue, name).offset for name, *_ in BlockQueue._fields_
+    }
     for offsets in FFI_OFFSETS.values():
         fields |= {name.split(".")[-1]: x for name, x in offsets.items()}
     buffers = operands + results + 1
@@ -328,8 +331,8 @@ def runtime(
         out_of_memory=OUT_OF_MEMORY,
         operands=operands,
         all_buffers=buffers,
-        job_size=ctypes.sizeof(Job),
-        job_bytes=ctypes.sizeof(Job) + 8 * buffers,
+        queue_size=ctypes.sizeof(BlockQueue),
+        queue_bytes=ctypes.sizeof(BlockQueue) + 8 * buffers,
         paths_a_share=TURNS * lanes,
         refusal=_REFUSAL,
         refusal_bytes=len(_REFUSAL) + 1,

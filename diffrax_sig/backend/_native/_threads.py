@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._devices import usable_cores
-from ._runtime import CANCELLED, TURNS, Job
+from ._runtime import CANCELLED, TURNS, BlockQueue
 
 # In operations on one lane. Less is not worth waking a thread for.
 _WORK_OF_A_THREAD = 2 * 10**6
@@ -18,21 +18,21 @@ _SECONDS_BETWEEN_LOOKS = 0.1
 
 def run_blocks(
     task: Callable[[], Any],
-    job: Job,
+    queue: BlockQueue,
     lanes: int,
     work_of_a_path: int,
     report: Callable[[int], Any],
 ) -> None:
-    """`task` takes turns of the job until none is left. `report` is told the paths done."""
-    blocks = -(-job.paths // lanes)
+    """`task` takes turns until the queue is empty. `report` is told the paths done."""
+    blocks = -(-queue.paths // lanes)
     work = max(blocks * lanes * work_of_a_path, 1)
     wanted = min(blocks, 1 + work // _WORK_OF_A_THREAD)
     cores = usable_cores() if wanted > 1 or work >= _LONG_WORK else ()
     threads = max(min(wanted, len(cores)), 1)
     # Long paths are taken a block at a time, so that progress shows.
     turn = 1 + min(blocks // (threads * TURNS), _LONG_WORK * blocks // work)
-    job.turn = turn * lanes
-    # The caller shares a short job. It only watches a long one, as Python must for Ctrl-C.
+    queue.turn = turn * lanes
+    # The caller shares a short run. It only watches a long one, as Python must for Ctrl-C.
     is_short, running = work < _LONG_WORK, []
     try:
         for _ in range(threads - is_short):
@@ -41,9 +41,9 @@ def run_blocks(
             task()
             running = [x for x in running if not x.cancel()]
         while running and concurrent.futures.wait(running, _SECONDS_BETWEEN_LOOKS)[1]:
-            report(job.done)
+            report(queue.done)
     except BaseException:
-        job.stop = CANCELLED
+        queue.stop = CANCELLED
         concurrent.futures.wait(running)
         raise
 

@@ -18,7 +18,7 @@ from ._driver import AbstractDriver, Lanes, Progress, by_lane, rows_of, with_row
 _ITERATIONS_PER_REFILL = 8
 
 
-class Job(eqx.Module):
+class Batch(eqx.Module):
     """A batch of paths to run.
 
     Attributes:
@@ -73,12 +73,14 @@ class Run(NamedTuple):
     progress: Progress
 
 
-def run_queue(job: Job) -> Run:
+def run_queue(batch: Batch) -> Run:
     def iterate(_: Any, state: tuple) -> tuple:
         before, scratch, paths, saved = state
-        after, scratch, _, _ = job.driver.iterate(before, scratch)
-        if job.rows:
-            row = job.saved_row(paths, before.control.progress, after.control.progress)
+        after, scratch, _, _ = batch.driver.iterate(before, scratch)
+        if batch.rows:
+            row = batch.saved_row(
+                paths, before.control.progress, after.control.progress
+            )
             saved = with_rows(saved, row, after.carry.saved)
         return after, scratch, paths, saved
 
@@ -86,8 +88,8 @@ def run_queue(job: Job) -> Run:
         lanes, scratch, paths, waiting, _, run = state
         free = ~lanes.control.progress.running
         turns = jnp.cumsum(free, dtype=paths.dtype)
-        paths = jnp.where(free, jnp.minimum(waiting + turns - 1, job.paths), paths)
-        state = by_lane(free, job.load(paths), lanes), scratch, paths, run.saved
+        paths = jnp.where(free, jnp.minimum(waiting + turns - 1, batch.paths), paths)
+        state = by_lane(free, batch.load(paths), lanes), scratch, paths, run.saved
         lanes, scratch, _, saved = jax.lax.fori_loop(
             0, _ITERATIONS_PER_REFILL, iterate, state
         )
@@ -95,20 +97,22 @@ def run_queue(job: Job) -> Run:
         carry, written = with_rows(
             (run.carry, run.progress), paths, (lanes.carry, progress)
         )
-        waiting = jnp.minimum(waiting + turns[-1], job.paths)
-        more = progress.running.any() | (waiting < job.count)
-        if job.stop_on_failure:
+        waiting = jnp.minimum(waiting + turns[-1], batch.paths)
+        more = progress.running.any() | (waiting < batch.count)
+        if batch.stop_on_failure:
             more = more & ~progress.status.any()
         return lanes, scratch, paths, waiting, more, Run(carry, saved, written)
 
-    idle = jnp.full(job.lanes, job.paths, jnp.int32)
-    lanes = job.load(idle)
+    idle = jnp.full(batch.lanes, batch.paths, jnp.int32)
+    lanes = batch.load(idle)
     blank = lambda count: lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype)
-    saved = jax.tree.map(blank(job.paths * job.rows), job.starts.saved)
-    run = Run(job.starts, saved, jax.tree.map(blank(job.paths), lanes.control.progress))
+    saved = jax.tree.map(blank(batch.paths * batch.rows), batch.starts.saved)
+    run = Run(
+        batch.starts, saved, jax.tree.map(blank(batch.paths), lanes.control.progress)
+    )
     state = (
         lanes,
-        job.driver.scratch(job.lanes),
+        batch.driver.scratch(batch.lanes),
         idle,
         jnp.int32(0),
         jnp.asarray(True),

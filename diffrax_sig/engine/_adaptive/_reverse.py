@@ -16,69 +16,69 @@ from jaxtyping import Array, Int, PyTree
 
 from ...tracing import linear_map
 from ._driver import by_lane, rows_of
-from ._queue import Job, Run, run_queue
+from ._queue import Batch, Run, run_queue
 
 _TAPE_BYTES = 2**22
 _TAPE_ROWS = 64, 4096
 _CHECKPOINTS = 8
 
 
-def _inputs(job: Job) -> tuple[Any, Any, Any]:
+def _inputs(batch: Batch) -> tuple[Any, Any, Any]:
     """What a derivative may pass through."""
-    return job.driver.attempt, job.starts, job.own
+    return batch.driver.attempt, batch.starts, batch.own
 
 
 def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
 
 
-def run(job: Job) -> Run:
+def run(batch: Batch) -> Run:
     """`run_queue`, with derivatives in both modes."""
-    return _run(_floats(_inputs(job)), jax.lax.stop_gradient(job))
+    return _run(_floats(_inputs(batch)), jax.lax.stop_gradient(batch))
 
 
-def _with_inputs(job: Job, floats: Any) -> Job:
-    inputs = eqx.combine(floats, _inputs(job))
-    return eqx.tree_at(_inputs, job, inputs, is_leaf=lambda x: x is None)
+def _with_inputs(batch: Batch, floats: Any) -> Batch:
+    inputs = eqx.combine(floats, _inputs(batch))
+    return eqx.tree_at(_inputs, batch, inputs, is_leaf=lambda x: x is None)
 
 
 @jax.custom_jvp
-def _run(floats: Any, job: Job) -> Run:
-    return run_queue(_with_inputs(job, floats))
+def _run(floats: Any, batch: Batch) -> Run:
+    return run_queue(_with_inputs(batch, floats))
 
 
 @functools.partial(_run.defjvp, symbolic_zeros=True)
-def _run_jvp(primals: tuple[Any, Job], tangents: Any) -> tuple[Run, Run]:
-    floats, job = primals
-    result = _run(floats, job)
+def _run_jvp(primals: tuple[Any, Batch], tangents: Any) -> tuple[Run, Run]:
+    floats, batch = primals
+    result = _run(floats, batch)
     is_zero = lambda x: isinstance(x, jax.custom_derivatives.SymbolicZero)
     moving = jax.tree.map(lambda x: not is_zero(x), tangents[0])
     varied, held = eqx.partition(floats, moving)
 
     def forward(data: Any, changes: Any) -> PyTree:
-        varied, held, job, _ = data
+        varied, held, batch, _ = data
         solve = lambda x: _floats(
-            run_queue(_with_inputs(job, eqx.combine(x, held)))[:2]
+            run_queue(_with_inputs(batch, eqx.combine(x, held)))[:2]
         )
         return jax.jvp(solve, (varied,), (changes,))[1]
 
     def backward(data: Any, cotangents: Any) -> PyTree:
-        varied, held, job, lengths = data
-        job = _with_inputs(job, eqx.combine(varied, held))
-        return eqx.filter(_pull_back(job, varied, lengths, *cotangents), moving)
+        varied, held, batch, lengths = data
+        batch = _with_inputs(batch, eqx.combine(varied, held))
+        return eqx.filter(_pull_back(batch, varied, lengths, *cotangents), moving)
 
     def curvature(data: Any, changes: Any, cotangents: Any) -> PyTree:
         """Second derivatives are symmetric, so forward mode over the pull-back serves."""
-        varied, held, job, lengths = data
+        varied, held, batch, lengths = data
 
         def pulled(varied: Any) -> PyTree:
             floats = eqx.combine(varied, held)
-            return _pull_back(_with_inputs(job, floats), floats, lengths, *cotangents)
+            return _pull_back(_with_inputs(batch, floats), floats, lengths, *cotangents)
 
         found = jax.jvp(pulled, (varied,), (changes,))[1]
         return eqx.partition(found, moving), jax.tree.map(jnp.zeros_like, data[2:])
 
-    data = varied, held, job, result.progress.accepted + result.progress.rejected
+    data = varied, held, batch, result.progress.accepted + result.progress.rejected
     changes = eqx.filter(tangents[0], moving)
     changes = linear_map(
         forward, backward, curvature, data, changes, _floats(result[:2])
@@ -97,36 +97,40 @@ class _Entry(NamedTuple):
 
 
 def _pull_back(
-    job: Job, varied: Any, lengths: Int[Array, " paths"], of_ends: Any, of_saved: Any
+    batch: Batch,
+    varied: Any,
+    lengths: Int[Array, " paths"],
+    of_ends: Any,
+    of_saved: Any,
 ) -> tuple[Any, Any, Any]:
     """The cotangents of the `_inputs` in `varied`, from those of a `Run`."""
-    groups = -(-job.paths // job.lanes)
+    groups = -(-batch.paths // batch.lanes)
     # Spare paths have taken no steps, so they come last.
     order = jnp.argsort(-lengths).astype(jnp.int32)
     order = jnp.pad(
-        order, (0, groups * job.lanes - job.paths), constant_values=job.paths
+        order, (0, groups * batch.lanes - batch.paths), constant_values=batch.paths
     )
 
     def group(k: Array, totals: Any) -> Any:
-        paths = jax.lax.dynamic_slice_in_dim(order, k * job.lanes, job.lanes)
+        paths = jax.lax.dynamic_slice_in_dim(order, k * batch.lanes, batch.lanes)
         of_shared, of_starts, of_own = totals
         zeros = jax.tree.map(jnp.zeros_like, rows_of(of_own, paths))
         found = of_shared, rows_of(of_ends, paths), zeros
-        of_shared, *by_path = _reverse_lanes(job, varied, paths, of_saved, found)
+        of_shared, *by_path = _reverse_lanes(batch, varied, paths, of_saved, found)
         write = lambda xs, x: xs.at[paths].set(x, mode="drop")
         return of_shared, *jax.tree.map(write, [of_starts, of_own], by_path)
 
     of_shared, _, of_own = jax.tree.map(jnp.zeros_like, varied)
-    needed = (job.count + job.lanes - 1) // job.lanes
+    needed = (batch.count + batch.lanes - 1) // batch.lanes
     return jax.lax.fori_loop(jnp.int32(0), needed, group, (of_shared, of_ends, of_own))
 
 
 def _reverse_lanes(
-    job: Job, varied: Any, paths: Array, of_saved: Any, found: Any
+    batch: Batch, varied: Any, paths: Array, of_saved: Any, found: Any
 ) -> Any:
     """Carry the cotangents of (shared inputs, carry, own) from the end to the start."""
-    driver, first = job.driver, job.load(paths)
-    safe = first.carry, jax.vmap(driver.safe_step)(rows_of(job.streams, paths))
+    driver, first = batch.driver, batch.load(paths)
+    safe = first.carry, jax.vmap(driver.safe_step)(rows_of(batch.streams, paths))
     own = eqx.filter(
         first.own, jax.tree.map(eqx.is_array, varied[2], is_leaf=lambda x: x is None)
     )
@@ -141,7 +145,7 @@ def _reverse_lanes(
     def record(state: tuple) -> tuple:
         k, (before, scratch), tape = state
         after, scratch, kept, step = driver.iterate(before, scratch)
-        row = job.saved_row(paths, before.control.progress, after.control.progress)
+        row = batch.saved_row(paths, before.control.progress, after.control.progress)
         return (
             k + 1,
             (after, scratch),
@@ -150,7 +154,7 @@ def _reverse_lanes(
 
     def back(entry: _Entry, found: Any) -> Any:
         of_shared, of_carry, of_own = found
-        if job.rows:
+        if batch.rows:
             read = lambda x: x.at[entry.row].get(mode="fill", fill_value=0)
             total = jax.tree.map(lambda x, xs: x + read(xs), of_carry.saved, of_saved)
             of_carry = eqx.tree_at(_saved_leaves, of_carry, jax.tree.leaves(total))
@@ -196,7 +200,10 @@ def _reverse_lanes(
             found,
         )
 
-    lanes, held = (first, driver.scratch(job.lanes)), jnp.zeros(_CHECKPOINTS, jnp.int32)
+    lanes, held = (
+        (first, driver.scratch(batch.lanes)),
+        jnp.zeros(_CHECKPOINTS, jnp.int32),
+    )
     state = (
         jnp.int32(0),
         jnp.int32(2**31 - 1),

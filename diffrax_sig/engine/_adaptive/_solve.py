@@ -33,7 +33,7 @@ from .._stepper import Stepper, without_span
 from ._controlled import Controlled
 from ._driver import Progress, by_lane, has_stopped
 from ._halving import Halving
-from ._queue import Job
+from ._queue import Batch
 from ._reverse import run
 from ._sizes import Sizes
 from ._stops import Stops
@@ -205,8 +205,8 @@ class AdaptiveSteps(eqx.Module):
         first = from_cells(starts)
         idle = None if lost is None else lost | has_stopped(first)
         options = lanes, self.rows, self.stop_on_failure, idle
-        job = Job(driver, starts, own, streams, count, *options)
-        carry, saved, progress = from_cells(run(job))
+        batch = Batch(driver, starts, own, streams, count, *options)
+        carry, saved, progress = from_cells(run(batch))
         if lost is not None:
             status = jnp.where(lost, Status.NOT_FINITE.value, progress.status)
             first = first._replace(y=_nan_where(lost, first.y))
