@@ -6,6 +6,7 @@ from ._graph import any_noise
 from ._linear import linear_map
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
 from ._poles import divisors_in_time
+from ._primitive import program_primitive
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
@@ -30,6 +31,7 @@ __all__ = [
     "is_index",
     "linear_map",
     "opened",
+    "program_primitive",
     "read_field",
     "scan_sizes",
     "scatter",

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.extend.core as jex
 import jax.numpy as jnp
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, PyTree
+
+from ._primitive import program_primitive
 
 Map = Callable[..., list[Array]]
 
@@ -57,7 +58,7 @@ def linear_map(
         flat(curvature, source, target),
     )
     pair = _Pair(*maps, _avals(like), len(data))
-    return target.unflatten(_linear_p.bind(*data, *vector, pair=pair))
+    return target.unflatten(_bind(*data, *vector, pair=pair))
 
 
 def _avals(arrays: Any, *axes: int) -> list[Any]:
@@ -72,7 +73,7 @@ def _transpose(cotangents: Any, *inputs: Any, pair: _Pair) -> list[Any]:
     )
     swapped = curvature and (lambda data, a, b: curvature(data, b, a))
     turned = _Pair(pair.backward, pair.forward, swapped, shapes, pair.data)
-    results = _linear_p.bind(*data, *map(ad.instantiate_zeros, cotangents), pair=turned)
+    results = _bind(*data, *map(ad.instantiate_zeros, cotangents), pair=turned)
     return [None] * pair.data + [
         x if flag else None for x, flag in zip(results, unknown, strict=True)
     ]
@@ -93,13 +94,13 @@ def _batch(inputs: Any, axes: Any, *, pair: _Pair) -> Any:
 
     results = _avals(pair.results, size)
     mapped = _Pair(forward, backward, each and curvature, results, pair.data)
-    results = _linear_p.bind(*inputs[: pair.data], *vector, pair=mapped)
+    results = _bind(*inputs[: pair.data], *vector, pair=mapped)
     return results, [0] * len(results)
 
 
 def _jvp(primals: Any, tangents: Any, *, pair: _Pair) -> Any:
     """Second derivatives are a linear map too. Later ones must be in forward mode."""
-    results, curvature = _linear_p.bind(*primals, pair=pair), pair.curvature
+    results, curvature = _bind(*primals, pair=pair), pair.curvature
     moving = [type(x) is not ad.Zero for x in tangents]
     changes = list(itertools.compress(tangents, moving))
 
@@ -119,14 +120,19 @@ def _jvp(primals: Any, tangents: Any, *, pair: _Pair) -> Any:
         return list(itertools.compress(found, moving))
 
     second = _Pair(forward, backward, None, pair.results, len(primals))
-    return results, _linear_p.bind(*primals, *changes, pair=second)
+    return results, _bind(*primals, *changes, pair=second)
 
 
-_linear_p = jex.Primitive("linear_map")
-_linear_p.multiple_results = True
-_linear_p.def_impl(lambda *inputs, pair: pair(*inputs))
-_linear_p.def_abstract_eval(lambda *inputs, pair: pair.results)
-mlir.register_lowering(_linear_p, mlir.lower_fun(_linear_p.impl))
-batching.primitive_batchers[_linear_p] = _batch
-ad.primitive_jvps[_linear_p] = _jvp
-ad.primitive_transposes[_linear_p] = _transpose
+def _run(*inputs: Array, pair: _Pair) -> list[Array]:
+    return pair(*inputs)
+
+
+_bind = program_primitive(
+    "linear_map",
+    run=_run,
+    shapes=lambda *inputs, pair: pair.results,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+    lowerings={None: mlir.lower_fun(_run)},
+)

@@ -1,5 +1,8 @@
 """A function that runs as scalars gives the values and derivatives of its arrays."""
 
+import gc
+import weakref
+
 import hypothesis
 import hypothesis.strategies as st
 import jax
@@ -97,6 +100,15 @@ def test_regrouping_keeps_a_float32_product_in_range(unit):
     ys = np.float32([[1 / unit, 3 * unit, 2 * unit, unit, unit]] * 2)
     values = jax.jit(jax.vmap(lambda y: unroll(rate, y)(y)))(ys)
     np.testing.assert_allclose(values, 5 * unit, rtol=1e-6)
+
+
+def test_a_program_is_let_go_with_the_trace_that_holds_it():
+    """Or a loop over fresh lambdas gains a megabyte a turn."""
+    traced = jax.make_jaxpr(unroll(lambda x: x * x, 1.0))(1.0)
+    program = weakref.ref(traced.eqns[-1].params["kernel"])
+    del traced
+    gc.collect()
+    assert program() is None
 
 
 def test_wide_rows_stay_arrays():

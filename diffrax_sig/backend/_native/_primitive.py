@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.core
-import jax.extend.core as jex
 import numpy as np
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
+from ...tracing import program_primitive
 from .._batch_axes import BatchAxes
 from .._job import refusal
 from ._call import checked, custom_call
@@ -41,7 +41,7 @@ class Paths:
     is_forced: bool
 
     def __call__(self, *inputs: Any) -> list[Array]:
-        return _paths_p.bind(*inputs, job=self, axes=BatchAxes((), (0,) * len(inputs)))
+        return _bind(*inputs, job=self, axes=BatchAxes((), (0,) * len(inputs)))
 
     def __repr__(self) -> str:
         return f"{self.paths} paths"
@@ -87,7 +87,7 @@ def _lower(context: Any, *inputs: Any, **params: Any) -> Any:
 
 def _batch(inputs: Any, mapped: Any, *, job: Paths, axes: BatchAxes) -> Any:
     inputs, axes = axes.added(inputs, mapped)
-    return _paths_p.bind(*inputs, job=job, axes=axes), [0] * len(job.shapes)
+    return _bind(*inputs, job=job, axes=axes), [0] * len(job.shapes)
 
 
 def _jvp(primals: Any, tangents: Any, *, job: Paths, axes: BatchAxes) -> Any:
@@ -105,11 +105,11 @@ def _jvp(primals: Any, tangents: Any, *, job: Paths, axes: BatchAxes) -> Any:
     return results, [ad.Zero(jax.typeof(x)) if is_exact(x) else x for x in changes]
 
 
-_paths_p = jex.Primitive("paths")
-_paths_p.multiple_results = True
-_paths_p.def_impl(functools.partial(_by_kernel, now=True))
-_paths_p.def_abstract_eval(_shapes)
-batching.primitive_batchers[_paths_p] = _batch
-ad.primitive_jvps[_paths_p] = _jvp
-mlir.register_lowering(_paths_p, _lower, "cpu")
-mlir.register_lowering(_paths_p, mlir.lower_fun(_by_xla))
+_bind = program_primitive(
+    "paths",
+    run=functools.partial(_by_kernel, now=True),
+    shapes=_shapes,
+    batch=_batch,
+    jvp=_jvp,
+    lowerings={"cpu": _lower, None: mlir.lower_fun(_by_xla)},
+)

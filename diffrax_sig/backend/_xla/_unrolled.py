@@ -13,10 +13,11 @@ import jax
 import jax.core
 import jax.extend.core as jex
 import jax.numpy as jnp
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, PyTree
 
 from ..._checks import is_traced
+from ...tracing import program_primitive
 from .._batch_axes import BatchAxes
 from .._scalars import Node, Unfit, from_cells, splits, to_cells
 from ._arrays import run_as_arrays
@@ -136,9 +137,7 @@ class Unrolled(eqx.Module):
             kernel = _Kernel(closed, 2 * self._kernel.budget)
             self._kernel.by_layout[layout] = kernel, jax.tree.structure(shapes)
         kernel, outputs = self._kernel.by_layout[layout]
-        results = _unrolled_p.bind(
-            *leaves, kernel=kernel, lanes=BatchAxes((), (0,) * len(leaves))
-        )
+        results = _bind(*leaves, kernel=kernel, lanes=BatchAxes((), (0,) * len(leaves)))
         return outputs.unflatten(results)
 
 
@@ -209,7 +208,7 @@ def _shapes(*_: Any, kernel: _Kernel, lanes: BatchAxes) -> list[Any]:
 def _batch(inputs: Any, axes: Any, *, kernel: _Kernel, lanes: BatchAxes) -> Any:
     mapped = [int(axis is not None) for axis in axes]
     inputs, lanes = lanes.added(inputs, axes)
-    results = _unrolled_p.bind(*inputs, kernel=kernel, lanes=lanes)
+    results = _bind(*inputs, kernel=kernel, lanes=lanes)
     if kernel.derived or kernel.graph is None or not lanes.sizes[0]:
         return results, [0] * len(results)
     # What all paths share, such as a solver's coefficients, stays one number.
@@ -225,12 +224,10 @@ def _jvp(primals: Any, tangents: Any, *, kernel: _Kernel, lanes: BatchAxes) -> A
         _partition(moving, primals),
         _partition(moving, tangents)[1],
     )
-    results = _unrolled_p.bind(*primals, kernel=kernel, lanes=lanes)
+    results = _bind(*primals, kernel=kernel, lanes=lanes)
     if all(map(splits, _partition(moving, kernel.closed.in_avals)[1])):
         both = lanes._replace(masks=(*lanes.masks, *_partition(moving, lanes.masks)[1]))
-        changes = _unrolled_p.bind(
-            *primals, *tangents, kernel=kernel.tangent(moving), lanes=both
-        )
+        changes = _bind(*primals, *tangents, kernel=kernel.tangent(moving), lanes=both)
     else:  # Or each path would have its own copy of a large table's cotangent.
         run = lambda *xs: _inexact(
             _as_arrays(*_merge(moving, held, xs), kernel=kernel, lanes=lanes)
@@ -250,7 +247,7 @@ def _transpose(cotangents: Any, *inputs: Any, kernel: _Kernel, lanes: BatchAxes)
         return [None] * len(inputs)
     held, cotangents = _partition(linear, inputs)[0], _partition(used, cotangents)[1]
     masks, wanted = _partition(linear, lanes.masks)
-    results = _unrolled_p.bind(
+    results = _bind(
         *held,
         *cotangents,
         kernel=kernel.cotangent(linear, used),
@@ -260,13 +257,15 @@ def _transpose(cotangents: Any, *inputs: Any, kernel: _Kernel, lanes: BatchAxes)
     return _merge(linear, [None] * len(held), sums)
 
 
-_unrolled_p = jex.Primitive("unrolled")
-_unrolled_p.multiple_results = True
-_unrolled_p.def_impl(_as_arrays)
-_unrolled_p.def_abstract_eval(_shapes)
-batching.primitive_batchers[_unrolled_p] = _batch
-ad.primitive_jvps[_unrolled_p] = _jvp
-ad.primitive_transposes[_unrolled_p] = _transpose
-for _platform in ("cpu", None):
-    _lowering = functools.partial(_as_scalars, cpu=_platform == "cpu")
-    mlir.register_lowering(_unrolled_p, mlir.lower_fun(_lowering), _platform)
+_bind = program_primitive(
+    "unrolled",
+    run=_as_arrays,
+    shapes=_shapes,
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+    lowerings={
+        platform: mlir.lower_fun(functools.partial(_as_scalars, cpu=platform == "cpu"))
+        for platform in ("cpu", None)
+    },
+)
