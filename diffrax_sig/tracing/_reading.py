@@ -42,7 +42,7 @@ class FieldReading:
     reads_time: bool
     coordinatewise: bool
     rowwise: bool
-    affine: bool
+    affine: bool = False  # An older pickle has none.
     commutes: bool
     in_state: tuple[Flaw, ...]
     in_time: tuple[Flaw, ...]
