@@ -5,7 +5,7 @@ from ._draws import draws
 from ._job import Backend, Count, Job, check_backend, only_xla, pinned
 from ._lanes import SAMPLED_PATHS, Lanes
 from ._map import Mapped, map_paths
-from ._markers import in_memory, well_scaled
+from ._markers import block_max, in_memory, unwritten, well_scaled
 from ._progress import progress_bar
 from ._random import COORDINATE_BITS, Request, threefry, to_normal
 from ._scalars import from_cells
@@ -34,6 +34,7 @@ __all__ = [
     "Recent",
     "Request",
     "Unrolled",
+    "block_max",
     "check_backend",
     "compiled",
     "default_batch_size",
@@ -57,6 +58,7 @@ __all__ = [
     "to_normal",
     "traced_once",
     "unroll",
+    "unwritten",
     "well_scaled",
     "with_row",
 ]

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from .._checks import describe
 
@@ -47,15 +47,19 @@ class Job(NamedTuple):
     Attributes:
         program: A pytree that maps an index, or a batch of them, to two trees: what is
             wanted of every path, and what is wanted of `Lanes.sampled` alone.
-        steps: About how many a path takes.
+        steps: How many a path takes. No loop of steps is longer than this or a `Count`.
         width: The numbers in a path's state.
         outputs: About how many numbers a path gives.
         batch_size: How many paths XLA takes together.
         is_brief: It takes far less time to run than to compile.
+        rows: Arrays with a first axis over the paths. If they are given, the program's
+            second argument is their entries at its indices.
+        group: If not 0, a power of two that divides `paths`. The kernel then takes
+            together only paths whose indices have one quotient by it.
         has_failed: Given some of the first tree, whether the other paths may be left out.
     """
 
-    program: Callable[[Int[Array, "*batch"]], Results]
+    program: Callable[..., Results]
     paths: int
     steps: int
     width: int
@@ -65,6 +69,8 @@ class Job(NamedTuple):
     progress: bool = False
     has_failed: Callable[[Any], Any] = lambda _: False
     is_brief: bool = False
+    rows: PyTree[Array] = None
+    group: int = 0
 
 
 def check_backend(backend: Any) -> None:

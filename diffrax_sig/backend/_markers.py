@@ -3,11 +3,14 @@
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Int
 
 T = TypeVar("T")
 
 WELL_SCALED, IN_MEMORY = "diffrax_sig.well_scaled", "diffrax_sig.in_memory"
+UNWRITTEN, BLOCK_MAX = "diffrax_sig.unwritten", "diffrax_sig.block_max"
 
 
 def well_scaled(tree: T) -> T:
@@ -21,3 +24,18 @@ def well_scaled(tree: T) -> T:
 def in_memory(tree: T) -> T:
     """Mark arrays that a loop fills a row at a time, so that they never become scalars."""
     return jax.tree.map(lambda x: checkpoint_name(x, IN_MEMORY), tree)
+
+
+def unwritten(tree: T, rows: int) -> T:
+    """So many rows like the tree, in memory, which hold anything until they are written."""
+    blank = lambda x: jnp.zeros((rows, *x.shape), x.dtype)
+    return jax.tree.map(lambda x: checkpoint_name(blank(x), UNWRITTEN), tree)
+
+
+def block_max(count: Int[Array, ""]) -> Int[Array, ""]:
+    """A count, which the kernel raises to the largest among the paths of a block.
+
+    What follows from it is then worked out once for all lanes. It suits an upper bound,
+    and a number that is equal throughout a `Job.group`.
+    """
+    return checkpoint_name(count, BLOCK_MAX)

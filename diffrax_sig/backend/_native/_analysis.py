@@ -96,6 +96,8 @@ class Analysis:
         program, varying, before = self.program, self.varying, len(self.varying)
         for number in self.live:
             node, sources = program.nodes[number], self._sources[number]
+            if node.name == "block_max":
+                continue
             if node.name == "store":
                 buffer = program.buffer_of(number)
                 differs = not varying.isdisjoint(sources[1:])

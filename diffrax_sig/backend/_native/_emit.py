@@ -277,13 +277,19 @@ class Emitter:
 
     def _emit_error(self, number: int, node: Node) -> Value:
         code, which = self.code, self._get(node.operands[1]) + (1 + node.detail)
-        if which.lanes > 1:
-            which = which if self._mask is None else self._mask.where(which, 0)
-            which = code.call(
-                f"llvm.vector.reduce.smax.v{which.lanes}i32", [which], I32
-            )
+        which = self._largest(which)
         code.lines.append(f"store atomic {which}, ptr %stop monotonic, align 4")
         return code.constant(0, I32, self._lanes_of(number))
+
+    def _emit_block_max(self, _: int, node: Node) -> Value:
+        return self._largest(self._get(node.operands[0]))
+
+    def _largest(self, count: Value) -> Value:
+        if count.lanes == 1:
+            return count
+        count = count if self._mask is None else self._mask.where(count, 0)
+        name = f"llvm.vector.reduce.umax.v{count.lanes}i{8 * count.dtype.itemsize}"
+        return self.code.call(name, [count], count.dtype)
 
     def _live_slots(self, number: int) -> list[tuple[int, int | None]]:
         return sorted(self.analysis.slots[number].items())

@@ -14,8 +14,8 @@ from .._random import threefry
 from .._scalars import Unfit
 
 _THREEFRY = jax.extend.random.threefry_prng_impl
-# Equinox's and Lineax's, whose implementations are plain JAX.
-_BY_IMPLEMENTATION = {"linear_solve", "maybe_set"}
+# Ours, Equinox's and Lineax's, whose implementations are plain JAX.
+_BY_IMPLEMENTATION = {"linear_solve", "maybe_set", "path_loop"}
 
 
 def is_key(aval: Any) -> bool:

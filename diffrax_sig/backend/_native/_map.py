@@ -49,7 +49,10 @@ def run_by_kernel(job: Job, sampled: int, *, is_forced: bool) -> Results:
     trace, inputs = Trace.of(_one_path, job.program, np.int32(0))
     axes = BatchAxes((), (0,) * (len(inputs) - 1))
     kernel = _kernel(
-        trace, is_forced, axes, _FEWEST_LANES if job.is_brief else job.paths
+        trace,
+        is_forced,
+        axes,
+        _FEWEST_LANES if job.is_brief else job.group or job.paths,
     )
     _guarded("LLVM", is_forced, lambda: kernel.library)
     with progress_reports(job.paths, "path", job.progress) as report:

@@ -6,6 +6,7 @@ whatever a loop does not change is computed before it.
 Beside those of `Graph`, the nodes are:
 
 - "path": the path's index. "region": the body of a loop or a case of a branch.
+- "block_max": the largest of a count over the lanes.
 - "loop", "branch", and "result", their output number `detail`.
 - "argument": what a loop carries. "captured": an outer value, which keeps the work on
   it inside a case.

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from ...tracing import called, scan_sizes
-from .._markers import IN_MEMORY
+from .._markers import BLOCK_MAX, IN_MEMORY, UNWRITTEN
 from .._scalars import JOINS, MOST_CELLS, Reader, Unfit, each, is_elementwise
 from ._expansions import check_key, error_messages, expansion, is_key
 from ._indexed import (
@@ -108,6 +108,12 @@ class PathReader(Reader):
         if name == "name" and params["name"] == IN_MEMORY:
             x = self.indexed(operands[0])
             return [Indexed(x.shape, x.entry, rolled=True)]
+        if name == "name" and params["name"] == UNWRITTEN:
+            buffer = self.graph.scratch(dtype_of(avals[0]), avals[0].size)
+            return self._values([buffer], avals)
+        if name == "name" and params["name"] == BLOCK_MAX:
+            (x,) = self.scalars(operands[0])
+            return [np.asarray(self.graph.node("block_max", [x], x.dtype).number)]
         if rule := getattr(self, f"_read_{name}", None):
             return rule(equation, operands)
         is_rolled = any(isinstance(x, Indexed) and x.rolled for x in operands)
