@@ -1,5 +1,7 @@
 """What the kernel saves in loops: copies of arrays, vectors of counters, and draws."""
 
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,3 +71,56 @@ def test_draws_ahead_of_a_loop_are_those_of_each_counter(paths):
 
     keys = np.arange(paths, dtype=np.uint32)
     assert_same(by_kernel(function, keys), by_jax(function, keys), 1e-5)
+
+
+def _buffered(x, i, row):
+    """A loop of Equinox's, as that in which Diffrax saves at its `ts`."""
+    turn = lambda c: (c[0] + 1, c[1].at[c[0]].set(row, pred=row[0] > 2))
+    options = {"max_steps": 5, "buffers": lambda c: c[1], "kind": "lax"}
+    return eqxi.while_loop(lambda c: c[0] < i + i % 3, turn, (i, x), **options)[1]
+
+
+def _pulled(x, i, row):
+    return x + jax.vjp(lambda x: x[i], x)[1](row)[0]
+
+
+UPDATES = {
+    "window": lambda x, i, row: lax.dynamic_update_slice(x, row[None, 1:], (i, i)),
+    "set": lambda x, i, row: x.at[i].set(row).at[i - 1, 1].set(x[i, 0]).at[i].add(row),
+    "dropped": lambda x, i, row: x.at[40 * i].add(row, mode="drop"),
+    "overlapping": lambda x, i, row: x.at[jnp.stack([i, 2, i]), 0].add(row),
+    "select": lambda x, i, row: jnp.where(
+        row[0] > 3, x.at[i].set(row), x.at[2].max(row)
+    ),
+    "cond": lambda x, i, row: lax.cond(
+        row[0] > 3, lambda: x.at[i].set(row + x[1]), lambda: x
+    ),
+    "loop in a cond": lambda x, i, row: lax.cond(
+        i > 0, _buffered, lambda x, *_: x, x.at[i + 1].add(row), i, row
+    ),
+    "transposed lookup": _pulled,
+}
+
+
+@pytest.mark.parametrize("name", UPDATES)
+def test_a_turn_that_changes_a_row_costs_the_same_for_any_number_of_rows(
+    name, monkeypatch
+):
+    def function(x, n):
+        turn = lambda k, x: UPDATES[name](x, k - 2, (x[k + n] + 1) % 7)
+        return lax.fori_loop(0, 2 * n, turn, x)
+
+    programs, kernel = [], _kernel.Kernel.__init__
+    monkeypatch.setattr(
+        _kernel.Kernel,
+        "__init__",
+        lambda *x, **y: programs.append(x[1]) or kernel(*x, **y),
+    )
+    x = np.random.default_rng(0).integers(0, 9, (13, 100, 3)).astype(np.float32)
+    counts = np.arange(13, dtype=np.int32) % 6
+    assert_same(by_kernel(function, x, counts), by_jax(function, x, counts), 0)
+    graph, live = programs[0].graph, programs[0].analysis.live
+    assert len(live) < 450
+    # The only loops over all entries are those that copy them in and out.
+    loops = [graph.nodes[x].detail for x in live if graph.nodes[x].name == "loop"]
+    assert sum(x.is_counted for x in loops) == 2

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,21 +22,27 @@ Place = Sequence[Scalar]
 _MOST_SELECTED = 8
 
 
+class Update(NamedTuple):
+    """An array is `base`, but for some entries: their places, in range, and values."""
+
+    base: "Indexed"
+    entries: Callable[[], list[tuple[Place, Scalar]]]
+
+
 @dataclasses.dataclass(eq=False)
 class Indexed:
     """An array whose entries are computed when they are asked for.
 
     Attributes:
         rolled: Work on it is done by loops, however small it is.
-        update: If it is another array with a window replaced: that array, the window's
-            start and its new entries.
+        update: If it is another array with a few entries changed, how.
         scratch: If a loop or a branch has left it in scratch memory, that buffer.
     """
 
     shape: tuple[int, ...]
     entry: Callable[..., Scalar]
     rolled: bool = False
-    update: tuple["Indexed", Place, "Indexed"] | None = None
+    update: Update | None = None
     scratch: Scalar | None = None
 
     def __post_init__(self) -> None:
@@ -225,14 +231,18 @@ class Moves:
     def dynamic_update_slice(
         self, place: Place, x: Indexed, new: Indexed, *at: Indexed
     ) -> Scalar:
+        source, inside = self._within(place, window_start(x, new.shape, at), new.shape)
+        return _where(inside, lambda: new.at(source), lambda: x.at(place))
+
+    def _within(self, place: Place, start: Place, sizes: Any) -> tuple[Place, Scalar]:
+        """Where in a window a place lies, and whether it does."""
         inside, source = self.program.scalar(True, BOOL), []
-        start = window_start(x, new.shape, at)
-        for i, first, n, whole in zip(place, start, new.shape, x.shape, strict=True):
+        for i, first, n, whole in zip(place, start, sizes, self.shape, strict=True):
             source.append(i - first if n > 1 else i.like(0))
-            if n < whole:
+            if n < whole and i != first:
                 within = (i >= first) & (i - first < n) if n > 1 else i.equals(first)
                 inside = inside & within
-        return _where(inside, lambda: new.at(source), lambda: x.at(place))
+        return source, inside
 
     def gather(
         self,
@@ -263,9 +273,23 @@ class Moves:
         mode: Any,
         **_: Any,
     ) -> Scalar:
-        if new.rolled:
-            raise Unfit("a scatter of many entries")
         value = x.at(place)
+        if math.prod(indices.shape[:-1]) == 1 and new.size:
+            # A single window, which is found from the place.
+            zeros = [self.program.scalar(0)] * len(new.shape)
+            start, hit = self._target(zeros, new.shape, x, indices, dimension_numbers)
+            window, collapsed, _, batched, _ = dimension_numbers
+            kept = [d for d in range(len(x.shape)) if d not in (*collapsed, *batched)]
+            sizes = [1] * len(x.shape)
+            for d, w in zip(kept, window, strict=True):
+                sizes[d] = new.shape[w]
+            offsets, inside = self._within(place, start, sizes)
+            for d, w in zip(kept, window, strict=True):
+                zeros[w] = offsets[d]
+            update = value.apply(join, new.at(zeros)) if join else new.at(zeros)
+            return (inside & (hit | ("CLIP" in str(mode)))).select(update, value)
+        if new.size > MOST_CELLS:
+            raise Unfit("a scatter of many entries")
         for source in places(self.program, new.shape):
             target, hit = self._target(source, new.shape, x, indices, dimension_numbers)
             hit = hit | ("CLIP" in str(mode))

@@ -190,6 +190,7 @@ class Program(Graph):
         """An output's indices have 64 bits and are not clamped, but dropped below 0."""
         operands = [buffer, index, self._final(value)]
         stored = self.node("store", operands, buffer.dtype)
+        self._overwritten.add(buffer.number)
         return self._version(stored.number, buffer.number)
 
     def error(self, messages: Sequence[str], which: Scalar, dtype: Any) -> Scalar:
@@ -258,6 +259,12 @@ class Program(Graph):
         return self._version(
             self.node("captured", [self.open, x], x.dtype).number, x.number
         )
+
+    def taken(self, buffer: Scalar) -> Scalar:
+        """A version to change in place, after which this one may not be read."""
+        version = self.captured(buffer)
+        self._overwritten.add(buffer.number)
+        return version
 
     def is_buffer(self, number: int) -> bool:
         return bool(self.nodes[self.buffer_of(number)].shape)

@@ -5,7 +5,7 @@ A value is a NumPy array of node numbers, or an `Indexed`. A key is one 64-bit w
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,7 +14,15 @@ from jax import lax
 
 from ...tracing import called, scan_sizes
 from .._markers import BLOCK_MAX, IN_MEMORY, UNWRITTEN
-from .._scalars import JOINS, MOST_CELLS, Reader, Unfit, each, is_elementwise
+from .._scalars import (
+    IDENTITIES,
+    JOINS,
+    MOST_CELLS,
+    Reader,
+    Unfit,
+    each,
+    is_elementwise,
+)
 from ._expansions import check_key, error_messages, expansion, is_key
 from ._indexed import (
     Indexed,
@@ -22,13 +30,13 @@ from ._indexed import (
     in_buffer,
     of_cells,
     places,
-    raveled,
     unraveled,
-    window_start,
     written,
 )
 from ._linalg import LINEAR_ALGEBRA
+from ._origins import origins
 from ._program import INDEX, Program, Scalar
+from ._updates import held_in, stores, update_of, window
 
 Value = np.ndarray | Indexed
 
@@ -106,8 +114,7 @@ class PathReader(Reader):
         if not any(x.size for x in avals):
             return [np.empty(x.shape, int) for x in avals]
         if name == "name" and params["name"] == IN_MEMORY:
-            x = self.indexed(operands[0])
-            return [Indexed(x.shape, x.entry, rolled=True)]
+            return [self._rolled(operands[0])]
         if name == "name" and params["name"] == UNWRITTEN:
             buffer = self.graph.scratch(dtype_of(avals[0]), avals[0].size)
             return self._values([buffer], avals)
@@ -116,7 +123,13 @@ class PathReader(Reader):
             return [np.asarray(self.graph.node("block_max", [x], x.dtype).number)]
         if rule := getattr(self, f"_read_{name}", None):
             return rule(equation, operands)
-        is_rolled = any(isinstance(x, Indexed) and x.rolled for x in operands)
+        if name in IDENTITIES:
+            return self.unrolled(equation, operands) or []
+        return self._general(equation, operands)
+
+    def _general(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+        name = equation.primitive.name
+        is_rolled = any(map(_is_rolled, operands))
         # A table must not be written out for the sake of a few entries.
         is_lookup = name in ("dynamic_slice", "gather") and isinstance(
             operands[0], Indexed
@@ -127,7 +140,13 @@ class PathReader(Reader):
         if is_plain and (results := self.unrolled(equation, operands)) is not None:
             return results
         if (results := self._by_index(equation, operands, is_rolled)) is not None:
-            is_lazy = lambda x: x.rolled or (is_lookup and x.shape)
+            # A constant with a few entries changed may yet be added to a buffer.
+            is_sparse = lambda x: x.update and self.known(operands[0]) is not None
+            is_lazy = lambda x: (
+                x.rolled
+                or (is_lookup and x.shape)
+                or (is_sparse(x) and not _is_small(x))
+            )
             return [x if is_lazy(x) else self.cells(x) for x in results]
         if (program := expansion(equation)) is not None:
             return self._expanded(program, equation, operands)
@@ -163,10 +182,14 @@ class PathReader(Reader):
             results.append(
                 Indexed(aval.shape, entry, is_rolled and aval.size > _FEW_ENTRIES)
             )
-        if name == "dynamic_update_slice":
-            results[0].update = xs[0], window_start(xs[0], xs[1].shape, xs[2:]), xs[1]
-            results[0].rolled |= xs[0].rolled
+        results[0].update = update_of(self.graph, equation, results[0], xs)
+        if results[0].update:
+            results[0].rolled |= results[0].update.base.rolled
         return results
+
+    def _rolled(self, value: Value) -> Indexed:
+        x = self.indexed(value)
+        return x if x.rolled else Indexed(x.shape, x.entry, rolled=True)
 
     def _entry(self, equation: Any, place: Any, *xs: Indexed) -> Scalar:
         moves = Moves(self.graph, equation.outvars[0].aval.shape)
@@ -265,6 +288,14 @@ class PathReader(Reader):
         inputs = *operands[first : first + lengths.solve], *operands[sum(lengths) :]
         return self.call(equation.params["jaxprs"].solve, inputs)
 
+    def _read_select_if_vmap(self, _: Any, operands: list[Value]) -> list[Value]:
+        """A lane runs as if it were alone, so Equinox need not hold it back."""
+        return [operands[1]]
+
+    def _read_convert_element_type(self, equation: Any, operands: list[Value]) -> Any:
+        is_same = equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
+        return operands if is_same else self._general(equation, operands)
+
     def _read_empty2(self, equation: Any, _: list[Value]) -> list[Value]:
         """The derivative of a branch leaves these where a case has no residual."""
         aval = equation.outvars[0].aval
@@ -281,25 +312,40 @@ class PathReader(Reader):
             taken = branches[np.clip(which.value, 0, len(branches) - 1)]
             return self.call(taken, operands[1:])
         avals = [x.aval for x in equation.outvars]
-        buffers = [
-            self.graph.scratch(dtype_of(x), x.size) if x.size > MOST_CELLS else None
-            for x in avals
-        ]
-        capture = lambda x: self.graph.captured(Scalar(self.graph, x)).number
+        program = self.graph
+        operands = [self.cells(x) if _is_small(x) else x for x in operands[1:]]
+        # A buffer that every case hands on, changed or not, is changed in place.
+        kept: dict[int, int] = {}
+        if any(map(_is_rolled, operands)):
+            for k, origin in enumerate(origins(branches)):
+                if origin and _is_rolled(operands[origin.position]):
+                    kept.setdefault(origin.position, k)
+        held = [operands[k] for k in kept], [avals[k] for k in kept.values()]
+        carried = self._carried(*held, [True] * len(kept))
+        buffers = dict(zip(kept.values(), map(program.taken, carried), strict=True))
+        for k, x in enumerate(avals):
+            if k not in buffers and x.size > MOST_CELLS:
+                buffers[k] = program.scratch(dtype_of(x), x.size)
+        capture = lambda x: program.captured(Scalar(program, x)).number
 
-        def case(branch: Any) -> Iterator[Scalar]:
+        def case(branch: Any) -> list[Scalar]:
+            own = {k: program.captured(x) for k, x in buffers.items()}
             inputs = [
-                each(capture, self.cells(x)) if _is_small(x) else x
-                for x in operands[1:]
+                self._values([own[kept[k]]], [avals[kept[k]]])[0]
+                if k in kept
+                else each(capture, x)
+                if isinstance(x, np.ndarray)
+                else x
+                for k, x in enumerate(operands)
             ]
-            for x, buffer in zip(self.call(branch, inputs), buffers, strict=True):
-                if buffer is None:
-                    yield from self.scalars(x)
-                else:
-                    yield written(self.indexed(x), self.graph.captured(buffer))
+            results = self.call(branch, inputs)
+            for k in sorted(own.keys() - kept.values()):
+                filled = written(self.indexed(results[k]), own[k])
+                (results[k],) = self._values([filled], [avals[k]])
+            return self._stored(results, [own.get(k) for k in range(len(avals))])
 
         cases = [functools.partial(case, branch) for branch in branches]
-        return self._values(self.graph.branch(which, cases), avals)
+        return self._values(program.branch(which, cases), avals)
 
     def _read_while(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         if (results := self.unrolled(equation, operands)) is not None:
@@ -313,7 +359,20 @@ class PathReader(Reader):
             after = self.call(params["body_jaxpr"], [*operands[tested:fixed], *carry])
             return self.scalars(more)[0], after
 
-        return self._loop(operands[fixed:], [x.aval for x in equation.outvars], turn)
+        body = params["body_jaxpr"]
+        starts = self._starts(body, params["body_nconsts"], operands[fixed:])
+        return self._loop(starts, [x.aval for x in equation.outvars], turn)
+
+    def _starts(self, body: Any, fixed: int, starts: list[Value]) -> list[Value]:
+        """What a body changes at a computed index is rolled."""
+        if all(_is_rolled(x) or x.size <= _FEW_ENTRIES for x in starts):
+            return starts
+        return [
+            self._rolled(x)
+            if origin == (fixed + k, True) and x.size > _FEW_ENTRIES
+            else x
+            for k, (x, origin) in enumerate(zip(starts, origins([body]), strict=False))
+        ]
 
     def _read_scan(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         params, program = equation.params, self.graph
@@ -339,7 +398,10 @@ class PathReader(Reader):
         blank = lambda x: Indexed(
             x.shape, lambda *_: program.scalar(0, dtype_of(x)), True
         )
-        starts = [np.asarray(program.constant(0, INDEX)), *starts]
+        starts = [
+            np.asarray(program.constant(0, INDEX)),
+            *self._starts(body, fixed, starts),
+        ]
         starts += map(blank, avals[carried:])
         counter = jax.ShapeDtypeStruct((), INDEX)
         return self._loop(starts, [counter, *avals], turn)[1:]
@@ -349,9 +411,9 @@ class PathReader(Reader):
             return stack  # It is empty.
         new = self.indexed(row)
         entry = lambda i, *rest: i.equals(k).select(new.at(rest), stack.at([i, *rest]))
-        window = Indexed((1, *new.shape), lambda _, *rest: new.at(rest))
+        rows = Indexed((1, *new.shape), lambda _, *rest: new.at(rest))
         start = [k, *[k.like(0)] * len(new.shape)]
-        return Indexed(stack.shape, entry, True, (stack, start, window))
+        return Indexed(stack.shape, entry, True, window(self.graph, stack, start, rows))
 
     def _loop(
         self,
@@ -361,49 +423,43 @@ class PathReader(Reader):
     ) -> list[Value]:
         """What is rolled is carried in a buffer, and the rest as scalars."""
         program = self.graph
-        rolled = [isinstance(x, Indexed) and x.rolled and x.size > 0 for x in starts]
-        first = [
-            scalar
-            for x, aval, is_rolled in zip(starts, avals, rolled, strict=True)
-            for scalar in ([self._carried(x, aval)] if is_rolled else self.scalars(x))
-        ]
+        rolled = list(map(_is_rolled, starts))
+        first = self._carried(starts, avals, rolled)
 
         def body(arguments: list[Scalar]) -> tuple[Scalar, list[Scalar]]:
             more, after = turn(self._values(arguments, avals))
             buffers = (x for x in arguments if program.is_buffer(x.number))
-            # Every load comes before any store, since the buffers change in place.
-            pending = [
-                self._changes(self.indexed(new), next(buffers))
-                if is_rolled
-                else functools.partial(list, self.scalars(new))
-                for new, is_rolled in zip(after, rolled, strict=True)
-            ]
-            return more, [x for finish in pending for x in finish()]
+            own = [next(buffers) if is_rolled else None for is_rolled in rolled]
+            return more, self._stored(after, own)
 
         return self._values(program.loop(first, body), avals)
 
-    def _carried(self, x: Any, aval: Any) -> Scalar:
-        """A buffer from an outer region must be as it was on each turn of that region."""
-        program, buffer = self.graph, x.scratch if self._in_place else None
-        if buffer and program.region_of(buffer.number) == program.open.number:
-            return buffer
-        return written(x, program.scratch(dtype_of(aval), aval.size))
+    def _stored(
+        self, values: Sequence[Value], buffers: Sequence[Scalar | None]
+    ) -> list[Scalar]:
+        """Every load comes before any store, since the buffers change in place."""
+        pending = [
+            stores(self.indexed(x), buffer) if buffer else self.scalars(x)
+            for x, buffer in zip(values, buffers, strict=True)
+        ]
+        return [y for x in pending for y in (x if isinstance(x, list) else [x()])]
 
-    def _changes(self, new: Indexed, buffer: Scalar) -> Callable[[], list[Scalar]]:
-        """Read what differs from a loop's buffer now, and store it when called."""
-        program, stores, base = self.graph, [], new
-        while base.update and base.update[2].size <= MOST_CELLS:
-            base, start, window = base.update
-            for place in places(program, window.shape):
-                target = [i + first for i, first in zip(place, start, strict=True)]
-                stores.append((raveled(program, target, new.shape), window.at(place)))
-        root = lambda x: program.buffer_of(x.number)
-        if (latest := base.scratch) and root(latest) == root(buffer):
-            store = lambda buffer, pair: program.store(buffer, *pair)
-            return lambda: [functools.reduce(store, stores[::-1], latest)]
-        whole = Indexed(new.shape, new.entry, rolled=True)
-        copy = written(whole, program.scratch(buffer.dtype, new.size))
-        return lambda: [written(in_buffer(copy, new.shape, rolled=True), buffer)]
+    def _carried(
+        self, values: Sequence[Any], avals: Sequence[Any], rolled: Sequence[bool]
+    ) -> list[Scalar]:
+        """Scalars, and for what is rolled a buffer that may be changed in place.
+
+        A buffer from an outer region must be as it was on each turn of that region.
+        """
+        program, values, buffers = self.graph, list(values), []
+        for k, aval in enumerate(avals):
+            buffer = held_in(values[k]) if rolled[k] and self._in_place else None
+            is_near = buffer and program.region_of(buffer.number) == program.open.number
+            if rolled[k] and (not is_near or buffer in buffers):
+                buffer = written(values[k], program.scratch(dtype_of(aval), aval.size))
+                (values[k],) = self._values([buffer], [aval])
+            buffers.append(buffer)
+        return self._stored(values, buffers)
 
     def _values(self, scalars: Sequence[Scalar], avals: Sequence[Any]) -> list[Value]:
         values, k = [], 0
@@ -417,6 +473,10 @@ class PathReader(Reader):
                 k += aval.size
                 values.append(np.array(numbers, int).reshape(aval.shape))
         return values
+
+
+def _is_rolled(x: Value) -> bool:
+    return isinstance(x, Indexed) and x.rolled and x.size > 0
 
 
 def _is_small(x: Value) -> bool:

@@ -2,9 +2,10 @@
 
 from ._cells import MOST_CELLS, Cells, from_cells, splits, to_cells
 from ._graph import Graph, Node, Unfit
-from ._reader import JOINS, Reader, each, is_elementwise
+from ._reader import IDENTITIES, JOINS, Reader, each, is_elementwise
 
 __all__ = [
+    "IDENTITIES",
     "JOINS",
     "MOST_CELLS",
     "Cells",

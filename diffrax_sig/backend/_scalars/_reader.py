@@ -34,7 +34,7 @@ _COMPOSED = {
     "one_minus_square", "polynomial", "select_if_vmap", "square",
 }
 # Derivatives are taken before this reading, so what only steers them has no effect.
-_IDENTITIES = {
+IDENTITIES = {
     "copy", "copy_p", "name", "nonbatchable", "nondifferentiable_backward",
     "nontraceable", "optimization_barrier", "stop_gradient",
 }
@@ -98,7 +98,7 @@ class Reader(abc.ABC):
             if isinstance(operands[0], np.ndarray | int):
                 self.graph.well_scaled.update(np.ravel(operands[0]).tolist())
             return operands
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return operands
         if (inner := called(equation)) is not None:
             return self.call(inner, operands)
