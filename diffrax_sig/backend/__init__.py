@@ -4,8 +4,9 @@ from ._devices import device_count, device_mesh, sharded
 from ._draws import draws
 from ._job import Backend, Count, Job, check_backend, only_xla, pinned
 from ._lanes import SAMPLED_PATHS, Lanes
-from ._map import Mapped, map_paths
+from ._map import Mapped, by_kernel, map_paths
 from ._markers import block_max, in_memory, unwritten, well_scaled
+from ._path_loop import Turn, path_loop
 from ._progress import progress_bar
 from ._random import COORDINATE_BITS, Request, threefry, to_normal
 from ._scalars import from_cells
@@ -33,8 +34,10 @@ __all__ = [
     "Mapped",
     "Recent",
     "Request",
+    "Turn",
     "Unrolled",
     "block_max",
+    "by_kernel",
     "check_backend",
     "compiled",
     "default_batch_size",
@@ -49,6 +52,7 @@ __all__ = [
     "map_reduce",
     "on_device",
     "only_xla",
+    "path_loop",
     "pinned",
     "progress_bar",
     "sharded",

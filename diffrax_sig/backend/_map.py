@@ -18,14 +18,19 @@ class Mapped(NamedTuple):
 
 
 def map_paths(job: Job, backend: Backend | None) -> Mapped:
-    check_backend(backend)
     sampled = min(SAMPLED_PATHS, job.paths)
-    if backend != "xla":
-        try:
-            return Mapped(
-                *run_by_kernel(job, sampled, is_forced=bool(backend)), "native"
-            )
-        except Unfit as obstacle:
-            if backend:
-                raise refusal(str(obstacle)) from obstacle.__cause__
-    return Mapped(*run_by_xla(job, sampled), "xla")
+    return by_kernel(job, backend) or Mapped(*run_by_xla(job, sampled), "xla")
+
+
+def by_kernel(job: Job, backend: Backend | None) -> Mapped | None:
+    """None where XLA is to run the job."""
+    check_backend(backend)
+    if backend == "xla":
+        return None
+    try:
+        sampled = min(SAMPLED_PATHS, job.paths)
+        return Mapped(*run_by_kernel(job, sampled, is_forced=bool(backend)), "native")
+    except Unfit as obstacle:
+        if backend:
+            raise refusal(str(obstacle)) from obstacle.__cause__
+    return None

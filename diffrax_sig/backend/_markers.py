@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 WELL_SCALED, IN_MEMORY = "diffrax_sig.well_scaled", "diffrax_sig.in_memory"
 UNWRITTEN, BLOCK_MAX = "diffrax_sig.unwritten", "diffrax_sig.block_max"
+IN_REGISTERS = "diffrax_sig.in_registers"
 
 
 def well_scaled(tree: T) -> T:
@@ -24,6 +25,12 @@ def well_scaled(tree: T) -> T:
 def in_memory(tree: T) -> T:
     """Mark arrays that a loop fills a row at a time, so that they never become scalars."""
     return jax.tree.map(lambda x: checkpoint_name(x, IN_MEMORY), tree)
+
+
+def in_registers(tree: T) -> T:
+    """Mark what was read from such rows, so that it is scalars again if it is small."""
+    mark = lambda x: checkpoint_name(x, IN_REGISTERS) if x.ndim else x
+    return jax.tree.map(mark, tree)
 
 
 def unwritten(tree: T, rows: int) -> T:

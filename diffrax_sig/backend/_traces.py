@@ -81,7 +81,8 @@ class _Key:
 
 @functools.cache
 def _is_array(kind: type) -> bool:
-    return issubclass(kind, jax.Array | jax.core.Tracer | np.ndarray | np.generic)
+    arrays = jax.Array | jax.core.Tracer | np.ndarray | np.generic
+    return issubclass(kind, arrays | jax.ShapeDtypeStruct)
 
 
 def split(tree: Any) -> tuple[Any, list[Any]]:

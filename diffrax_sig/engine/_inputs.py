@@ -19,11 +19,15 @@ Path = tuple[Any, ...]
 
 
 class Inputs(eqx.Module):
-    """Trees like an equation's, with an axis over the paths, or None where all share."""
+    """Trees like an equation's, with an axis over the paths, or None where all share.
+
+    With `is_picked` they hold only the rows of the paths that are being run.
+    """
 
     y0: PyTree[Array | None]
     args: PyTree[Array | None]
     earlier: Earlier | None = None
+    is_picked: bool = eqx.field(static=True, default=False)
 
     @property
     def has_args(self) -> bool:
@@ -31,7 +35,8 @@ class Inputs(eqx.Module):
 
     def own(self, stepper: Stepper, indices: Int[Array, " paths"]) -> Stepper:
         """The leaves of the stepper that differ between these paths, for a `Loop`."""
-        mine = lambda tree: jax.tree.map(lambda x: jnp.asarray(x)[indices], tree)
+        row = lambda x: x if self.is_picked else jnp.asarray(x)[indices]
+        mine = lambda tree: jax.tree.map(row, tree)
         blank = jax.tree.map(lambda _: None, stepper)
         args = mine(self.args) if self.has_args else blank.sde.args
         sde = replaced(blank.sde, y0=mine(self.y0), args=args)

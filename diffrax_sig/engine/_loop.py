@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..backend import Lanes, with_row
+from ..backend import Lanes, Turn, path_loop, with_row
 from ..brownian import AbstractSource, Interval
 from ._stepper import Carry, Stepper
 
@@ -97,17 +97,14 @@ class Loop:
     ) -> Position:
         """From before step k0 to before step k1.
 
-        Traced bounds compile once for all, but allow no reverse mode.
+        Traced bounds compile once for all, but for a batch they allow no reverse mode.
         """
+        if self.lanes.count is None:
+            return self._advance_alone(step, position, k0, k1)
 
         def iterate(k: Index, position: Position) -> Position:
-            _, t0, t1, _ = interval = self.interval(k)
-            drawn, state = self._draw(position.source, interval)
-            move = lambda carry: step(carry, self.own, drawn, t0, t1)
-            if self.empty_steps:
-                carry = jax.lax.cond(t1 > t0, move, lambda x: x, position.carry)
-            else:
-                carry = move(position.carry)
+            drawn, state = self._draw(position.source, interval := self.interval(k))
+            carry = self._moved(step, position.carry, drawn, interval)
             spread, pairs = (
                 step.spread(carry),
                 zip(position.tapes, self.tapes, strict=True),
@@ -127,6 +124,38 @@ class Loop:
             x.size * x.dtype.itemsize for x in jax.tree.leaves((position.carry, drawn))
         )
         return _scan(lambda k, x: iterate(k0 + k, x), position, k1 - k0, kept)
+
+    def _advance_alone(
+        self, step: Any, position: Position, k0: Any, k1: Any
+    ) -> Position:
+        def prepare(control: tuple) -> tuple:
+            k, state = control
+            drawn, state = self._draw(state, self.interval(k))
+            return (k + 1, state), (k, drawn)
+
+        turn = Turn(
+            lambda control: control[0] < k1,
+            prepare,
+            lambda carry, x: (
+                self._moved(step, carry, x[1], self.interval(x[0])),
+                None,
+            ),
+            lambda control, x, _: (
+                control,
+                None,
+                [tape.row(x[0]) for tape in self.tapes],
+            ),
+        )
+        start = (jnp.int32(k0), position.source), position.carry, position.tapes
+        control, carry, tapes = path_loop(turn, *start, [x.part for x in self.tapes])
+        return Position(carry, control[1], tapes)
+
+    def _moved(self, step: Any, carry: Any, drawn: Any, interval: Interval) -> Any:
+        _, t0, t1, _ = interval
+        move = lambda carry: step(carry, self.own, drawn, t0, t1)
+        if self.empty_steps:
+            return jax.lax.cond(t1 > t0, move, lambda x: x, carry)
+        return move(carry)
 
     def _draw(self, state: Any, interval: Interval) -> tuple[Any, Any]:
         drawn, state = self.source.draw(state, interval)

@@ -228,7 +228,19 @@ class Plan(NamedTuple):
             backend = only_xla(backend, "adaptive steps")
         sizes = paths, steps, width, outputs, batch_size
         has_failed = lambda outcome: throw and outcome.status.any()
-        return map_paths(Job(solve, *sizes, mesh, progress, has_failed), backend)
+        rows = solve.inputs
+        program = solve if rows is None else _OnRows(replaced(solve, inputs=None))
+        job = Job(program, *sizes, mesh, progress, has_failed, rows=rows)
+        return map_paths(job, backend)
+
+
+class _OnRows(NamedTuple):
+    """Given its own rows alone, a path has no derivative in those of the others."""
+
+    solve: FixedSteps | AdaptiveSteps
+
+    def __call__(self, indices: Array, rows: Inputs) -> Any:
+        return replaced(self.solve, inputs=replaced(rows, is_picked=True))(indices)
 
 
 def _offsets(

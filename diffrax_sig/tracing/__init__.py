@@ -10,8 +10,14 @@ from ._primitive import program_primitive
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
-from ._transforms import is_differentiated, varying, warn_if_differentiated
-from ._walker import bind, called, opened, scan_sizes, walk
+from ._transforms import (
+    differentiated,
+    jvp_of,
+    varying,
+    warn_if_differentiated,
+    with_varied,
+)
+from ._walker import bind, called, opened, rewritten, scan_sizes, walk
 
 __all__ = [
     "ELEMENTWISE",
@@ -22,17 +28,19 @@ __all__ = [
     "bind",
     "called",
     "depends_on",
+    "differentiated",
     "divisors_in_time",
     "find_jump_times",
     "find_jump_tracers",
     "fingerprint",
     "is_coordinatewise",
-    "is_differentiated",
     "is_index",
+    "jvp_of",
     "linear_map",
     "opened",
     "program_primitive",
     "read_field",
+    "rewritten",
     "scan_sizes",
     "scatter",
     "sparsity",
@@ -40,4 +48,5 @@ __all__ = [
     "walk",
     "warn_if_differentiated",
     "with_flat_roots",
+    "with_varied",
 ]

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from diffrax_sig.backend._native import _kernel, _map
+from diffrax_sig.backend._native import _function, _kernel
 
 from .kernels import fenced, runnable_targets
 
@@ -15,7 +15,7 @@ from .kernels import fenced, runnable_targets
 )
 def target(request, monkeypatch):
     """Runs a test on the code for each kind of processor that this one can stand for."""
-    monkeypatch.setattr(_map, "host", lambda: runnable_targets()[request.param])
+    monkeypatch.setattr(_function, "host", lambda: runnable_targets()[request.param])
     yield
     if request.param != "host":
         jax.clear_caches()

@@ -15,7 +15,7 @@ import pytest
 
 import diffrax_sig as dsig
 from diffrax_sig.backend import _progress, _traces
-from diffrax_sig.backend._native import _cache, _call, _machine, _map, _threads
+from diffrax_sig.backend._native import _cache, _call, _function, _machine, _threads
 from diffrax_sig.backend._native._runtime import FFI_OFFSETS
 
 from ..helpers import assert_close, output_of, python
@@ -105,8 +105,10 @@ def test_the_offsets_are_those_of_jaxlibs_header(tmp_path):
     ids=["ARM", "AVX-512"],
 )
 def test_the_code_compiles_for_other_processors(target, machine, register, monkeypatch):
-    programs, kernel = [], _map.Kernel
-    monkeypatch.setattr(_map, "Kernel", lambda *x: programs.append(x[0]) or kernel(*x))
+    programs, kernel = [], _function.Kernel
+    monkeypatch.setattr(
+        _function, "Kernel", lambda *x: programs.append(x[0]) or kernel(*x)
+    )
     drift = lambda t, y, a: (
         jnp.interp(jnp.sin(y), np.arange(20.0), np.ones(20)) * jnp.exp(-y * y)
     )
@@ -128,7 +130,7 @@ def test_a_failure_warns_once_and_xla_runs(part, monkeypatch):
     def fail(*_):
         raise OSError("broken")
 
-    monkeypatch.setattr(_map, "_failures", set())
+    monkeypatch.setattr(_function, "_failures", set())
     monkeypatch.setattr(_call if part == "custom_call" else _machine, part, fail)
     for cached in (_machine.host, _call.check_custom_call):
         cached.cache_clear()

@@ -61,7 +61,9 @@ def check_custom_call() -> None:
     """Run a known kernel through XLA, whose interface may change with JAX's version."""
     with jax.core.eval_context():
         closed = jax.make_jaxpr(jax.lax.add)(np.int32(0), np.int32(0))
-        kernel = Kernel(PathProgram(closed, 0, 0, BatchAxes((), (0,)), 100), 1, host())
+        kernel = Kernel(
+            PathProgram(closed, 0, None, BatchAxes((), (0,)), 100), 1, host()
+        )
         run = lambda x: custom_call(kernel, header(3, 1), np.int32(1), [x])
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             (found,), code = jax.jit(run)(np.int32(40))

@@ -40,7 +40,8 @@ class PathProgram:
     """A path's jaxpr, read as scalars. May raise `Unfit`.
 
     Attributes:
-        inputs: The abstract values of its inputs, but for the path's own index.
+        inputs: The abstract values of its inputs, after the path's own index.
+        rows: For each input, its length along the paths, or 0 if they share it.
         sampled: How many of the outputs, the last ones, are kept for a few paths alone.
         axes: Those of the inputs that vmap has added. Their entries are further paths.
         operations: How many a path has, counting each loop once.
@@ -48,16 +49,22 @@ class PathProgram:
     """
 
     def __init__(
-        self, closed: Any, index_at: int, sampled: int, axes: BatchAxes, budget: int
+        self,
+        closed: Any,
+        sampled: int,
+        rows: Sequence[int] | None,
+        axes: BatchAxes,
+        budget: int,
     ):
         self.closed, self.sampled, self.axes = closed, sampled, axes
-        self.inputs = [x for k, x in enumerate(closed.in_avals) if k != index_at]
+        self.inputs = closed.in_avals[1:]
+        self.rows = rows or [0] * len(self.inputs)
         if closed.effects:
             raise Unfit("a callback or another side effect, such as jax.debug.print")
         try:
-            stored = self._read(index_at, budget, in_place=True)
+            stored = self._read(budget, in_place=True)
         except Overwritten:
-            stored = self._read(index_at, budget, in_place=False)
+            stored = self._read(budget, in_place=False)
         self.analysis = Analysis(self.graph, [x.number for x in stored])
         self.operations = len(self.analysis.live)
         if self.operations > budget:
@@ -67,7 +74,7 @@ class PathProgram:
         self.float_bytes = 8 if doubles else 4
         self.widest_operations = doubles or len(dtypes)
 
-    def _read(self, index_at: int, budget: int, in_place: bool) -> list[Scalar]:
+    def _read(self, budget: int, in_place: bool) -> list[Scalar]:
         """The buffers of the outputs, once they are filled."""
         closed, sampled, axes = self.closed, self.sampled, self.axes
         self.graph = graph = Program(
@@ -80,11 +87,13 @@ class PathProgram:
         row = graph.node("path", dtype=INDEX).minimum(total - 1)
         batch, index = (row / paths, row % paths) if axes.sizes else (row.like(0), row)
         place, inputs = unraveled(batch, axes.sizes), []
-        for k, (aval, mask) in enumerate(zip(self.inputs, axes.masks, strict=True)):
+        layouts = zip(self.inputs, axes.masks, self.rows, strict=True)
+        for k, (aval, mask, length) in enumerate(layouts):
             own = [(place[d], axes.sizes[d]) for d in axes.of(mask)]
-            inputs.append(reader.input(1 + k, aval, own))
-        inputs.insert(index_at, np.asarray((first + index).number))
-        results = reader.call(closed, inputs)
+            inputs.append(
+                reader.input(1 + k, aval, own + [(index, length)] * (length > 0))
+            )
+        results = reader.call(closed, [np.asarray((first + index).number), *inputs])
         back = paths - 1 - index
         is_sampled = (back % stride).equals(0) & (back / stride < count)
         sampled_row = is_sampled.select(batch * count + back / stride, -1)

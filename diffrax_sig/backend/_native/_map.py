@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._checks import warn
-from ...tracing import is_differentiated
+from ...tracing import differentiated
 from .._batch_axes import BatchAxes
 from .._devices import device_count, sharded
 from .._job import Job, Results, counts_in, pinned
@@ -17,170 +16,114 @@ from .._scalars import Unfit
 from .._traces import CONFIG, Trace, combined, compiled, is_transforming, split
 from .._xla import all_at_once
 from ._call import check_custom_call, check_room, checked
-from ._kernel import Kernel, PathProgram, header
+from ._function import FEWEST_LANES, PathFunction, guarded
+from ._kernel import header
 from ._machine import host
 from ._primitive import Paths
 
-# Past these, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
-_WIDEST_STATE, _MOST_OPERATIONS = 48, 6000
-# LLVM takes minutes over more.
-_MOST_IF_FORCED = 60_000
-# Vector registers that each number fills. Several hide the latency of a step's long chain.
-_REGISTERS = 4
-# A longer step has work enough in flight, and would spill more. By the count of registers.
-_LONG_STEP = {16: 250, 32: 600}
-_FEWEST_LANES = 4
-
-_failures: set[str] = set()
+# Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
+_WIDEST_STATE = 48
 
 
 def run_by_kernel(job: Job, sampled: int, *, is_forced: bool) -> Results:
     """An eager run gives NumPy arrays. May raise `Unfit`, before any path has run."""
     if not is_forced and job.width > _WIDEST_STATE:
         raise Unfit("a wide state")
-    if jax.default_backend() != "cpu" or CONFIG.jax_disable_jit:
-        raise Unfit("on an accelerator, or with jit disabled")
-    _guarded("LLVM", is_forced, host)
+    check_platform(is_forced)
     if is_transforming():
         return _transformed(job, counts_in(job.program), sampled, is_forced)
     if job.mesh is not None and job.mesh.is_multi_process:
         arguments = job._replace(has_failed=bool), counts_in(job.program), sampled
         return jax.device_get(compiled(_transformed, *arguments, is_forced))
-    trace, inputs = Trace.of(_one_path, job.program, np.int32(0))
-    axes = BatchAxes((), (0,) * (len(inputs) - 1))
-    kernel = _kernel(
-        trace,
-        is_forced,
-        axes,
-        _FEWEST_LANES if job.is_brief else job.group or job.paths,
-    )
-    _guarded("LLVM", is_forced, lambda: kernel.library)
+    trace, function, inputs = _traced(job)
+    axes = BatchAxes((), (0,) * len(inputs))
+    side_by_side = FEWEST_LANES if job.is_brief else job.group or job.paths
+    kernel = function.kernel(is_forced, axes, job.paths, side_by_side)
+    guarded("LLVM", is_forced, lambda: kernel.library)
     with progress_reports(job.paths, "path", job.progress) as report:
-        results = kernel.run(header(job.paths, sampled), inputs[:-1], job.steps, report)
+        results = kernel.run(header(job.paths, sampled), inputs, job.steps, report)
     return combined(trace.outputs, checked(kernel, *results))
 
 
-def _one_path(program: Any, index: Any) -> Results:
-    return program(index)
+def check_platform(is_forced: bool) -> None:
+    if jax.default_backend() != "cpu" or CONFIG.jax_disable_jit:
+        raise Unfit("on an accelerator, or with jit disabled")
+    guarded("LLVM", is_forced, host)
 
 
-def _guarded(part: str, is_forced: bool, action: Callable[[], Any]) -> Any:
-    """What fails on some platform must not fail the run, which XLA can still take."""
-    try:
-        if part in _failures:
-            raise Unfit(f"here, where {part} has failed")
-        return action()
-    except (Unfit, RecursionError) as error:
-        raise Unfit(str(error)) from None
-    except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
-        if not is_forced and not _failures:
-            warn(
-                f"The native back end failed in {part} ({cause}), so XLA runs in its "
-                'place, which is slower; pass backend="xla" to silence this.'
-            )
-        if not is_forced:
-            _failures.add(part if part != "this program" else "a program")
-        raise Unfit(f"here, since {part} failed ({cause})") from error
+def check_transformed(inputs: list[Any], is_forced: bool) -> None:
+    """Whether a kernel can be part of the program that is being traced."""
+    if any(getattr(jax.typeof(x), "vma", None) for x in inputs):
+        raise Unfit("inside a shard_map that checks which values vary")
+    check_room()
+    guarded("the custom call", is_forced, check_custom_call)
 
 
-def _kernel(trace: Trace, is_forced: bool, axes: BatchAxes, paths: int) -> Kernel:
-    """Each stage is kept with the trace, and so is a refusal."""
+def _one_path(index: Any, row: Any, program: Any) -> Results:
+    return program(index) if row is None else program(index, row)
 
-    def kept(key: Any, make: Callable[[], Any]) -> Any:
-        if key not in trace.derived:
-            try:
-                trace.derived[key] = _guarded("this program", is_forced, make)
-            except Unfit as obstacle:
-                trace.derived[key] = str(obstacle)
-        if isinstance(trace.derived[key], str):
-            raise Unfit(trace.derived[key])
-        return trace.derived[key]
 
-    def read() -> PathProgram:
-        most = _MOST_IF_FORCED if is_forced else _MOST_OPERATIONS
+def _traced(job: Job) -> tuple[Trace, PathFunction, list[Any]]:
+    """Also its inputs: the rows, the program's arrays and what that closes over."""
+    rows, structure = jax.tree.flatten(job.rows)
+    row = structure.unflatten(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in rows)
+    trace, (_, *inputs) = Trace.of(_one_path, np.int32(0), row, job.program)
+    if "function" not in trace.derived:
+        own = tuple(k < len(rows) for k in range(len(inputs)))
         sampled = trace.outputs[0].children()[1].num_leaves
-        index = len(trace.closed.in_avals) - len(trace.caught) - 1
-        return PathProgram(trace.closed, index, sampled, axes, most)
-
-    program = kept((is_forced, axes), read)
-    is_long = program.widest_operations > _LONG_STEP[host().registers]
-    registers = _REGISTERS // (1 + is_long)
-    most = registers * host().vector_bytes // program.float_bytes
-    lanes = (
-        1
-        if paths <= 2
-        else min(max(1 << (paths - 1).bit_length(), _FEWEST_LANES), most)
-    )
-    return kept((is_forced, axes, lanes), lambda: Kernel(program, lanes, host()))
+        trace.derived["function"] = PathFunction.of(trace.closed, own, sampled)
+    return trace, trace.derived["function"], rows + inputs[len(rows) :]
 
 
 def _transformed(
     job: Job, counts: tuple[int, ...], sampled: int, is_forced: bool
 ) -> Results:
     """Each device takes an equal share of the paths."""
-    if is_differentiated(job.program):
-        raise Unfit("a derivative")
-    devices = device_count(job.mesh)
-    share = job._replace(paths=math.ceil(job.paths / devices), mesh=None)
+    devices, unit = device_count(job.mesh), job.group or 1
+    paths = unit * math.ceil(job.paths / (devices * unit))
+    share, sampled_of_share = job._replace(paths=paths, mesh=None), min(sampled, paths)
     if devices == 1:
-        return _bound(share, counts, min(sampled, share.paths), np.int32(0), is_forced)
+        return _bound(share, counts, sampled_of_share, np.int32(0), is_forced)
     # The last share overlaps the one before, so that no path past the end is run.
-    firsts = np.minimum(np.arange(devices) * share.paths, job.paths - share.paths)
+    firsts = np.minimum(np.arange(devices) * paths, job.paths - paths)
 
-    def on_device(program: Any, first: Any) -> Results:
-        own = share._replace(program=program)
-        return _bound(own, counts, min(sampled, share.paths), first[0], is_forced)
+    def on_device(shared: Any, first: Any) -> Results:
+        cut = lambda x: jax.lax.dynamic_slice_in_dim(x, first[0], paths)
+        own = share._replace(program=shared[0], rows=jax.tree.map(cut, shared[1]))
+        return _bound(own, counts, sampled_of_share, first[0], is_forced)
 
+    shared = job.program, job.rows
     each, some = jax.jit(
-        lambda: sharded(on_device, job.program, firsts.astype(np.int32), job.mesh)
+        lambda: sharded(on_device, shared, firsts.astype(np.int32), job.mesh)
     )()
-    order = np.unique(np.add.outer(firsts, np.arange(share.paths)), return_index=True)[
-        1
-    ]
-    each = (
-        each
-        if len(order) == devices * share.paths
-        else jax.tree.map(lambda x: x[order], each)
-    )
+    _, order = np.unique(np.add.outer(firsts, np.arange(paths)), return_index=True)
+    if len(order) < devices * paths:
+        each = jax.tree.map(lambda x: x[order], each)
     return each, jax.tree.map(lambda x: x[:: len(x) // sampled][:sampled], some)
 
 
 def _bound(
     job: Job, counts: tuple[int, ...], sampled: int, first: Any, is_forced: bool
 ) -> Results:
-    trace, inputs = Trace.of(_one_path, job.program, np.int32(0))
-    static, arrays = split(job.program)
-    inputs = [*arrays, *trace.caught]
-    if is_differentiated(trace.caught):
-        raise Unfit("a derivative")
-    if any(getattr(jax.typeof(x), "vma", None) for x in inputs):
-        raise Unfit("inside a shard_map that checks which values vary")
-    check_room()
-    _guarded("the custom call", is_forced, check_custom_call)
-    kernel = _kernel(trace, is_forced, BatchAxes((), (0,) * len(inputs)), job.paths)
-    bare = job._replace(program=None)
+    trace, function, inputs = _traced(job)
+    if not is_forced and not function.suits_derivative(differentiated(inputs)):
+        raise Unfit("a derivative in many numbers")
+    check_transformed(inputs, is_forced)
+    static, arrays = split((job.rows, job.program))
+    bare = job._replace(program=None, rows=None)
 
     def by_xla(first: Any, *arrays: Any) -> list[Any]:
-        program = pinned(combined(static, arrays), counts)
-        return jax.tree.leaves(
-            all_at_once(bare._replace(program=program), sampled, first)
-        )
+        rows, program = combined(static, arrays)
+        whole = bare._replace(program=pinned(program, counts), rows=rows)
+        return jax.tree.leaves(all_at_once(whole, sampled, first))
 
-    def make(axes: BatchAxes, paths: int) -> Kernel | None:
-        try:
-            kernel = _kernel(trace, is_forced, axes, paths)
-            return _guarded("LLVM", is_forced, lambda: kernel.library) and kernel
-        except Unfit:
-            return None
-
+    options = job.paths, sampled, max((job.steps, *counts)), is_forced, job.group
+    Paths(function, by_xla, *options).kernel()  # It may refuse.
     fallback = by_xla
     if trace.caught:  # Later, the tracers that the fields close over will be gone.
         fallback = _closed_over(by_xla, [first, *arrays], trace.caught)
         trace.forget_tracers()
-    shapes = kernel.shapes(header(job.paths, sampled))
-    run = Paths(make, fallback, shapes, job.paths, sampled, job.steps, is_forced)
-    return combined(trace.outputs, run(first, *inputs))
+    return combined(trace.outputs, Paths(function, fallback, *options)(first, *inputs))
 
 
 def _closed_over(

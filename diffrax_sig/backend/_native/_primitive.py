@@ -1,44 +1,53 @@
-"""A job's paths as one primitive, which is the kernel on a CPU and XLA's route elsewhere.
+"""A function's paths as one primitive: the kernel on a CPU, and XLA's route elsewhere.
 
-vmap only records its axis, whose entries become further paths. A derivative is XLA's.
+vmap only records its axis, whose entries become further paths. A derivative binds the
+primitive again, with the derivative of the path's function.
 """
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
-from ...tracing import program_primitive
+from ...tracing import jvp_of, program_primitive, with_varied
 from .._batch_axes import BatchAxes
 from .._job import refusal
-from ._call import checked, custom_call
+from .._scalars import Unfit
+from ._call import check_room, checked, custom_call
+from ._function import Flags, PathFunction, guarded
 from ._kernel import Kernel, header
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Paths:
-    """All that the primitive knows. Its inputs are the first path, then the program's.
+    """All that the primitive knows. Its inputs are the first path, then the function's.
 
     Attributes:
-        kernel: Makes the kernel for some axes of vmap and a number of paths, if it can.
-        by_xla: The same function of the inputs, for XLA.
+        by_xla: The same function of the inputs for all paths at once, for XLA.
+        sampled: How many paths give the function's sampled outputs.
+        steps: A bound on each loop of steps.
         is_forced: The user asked for the kernel by name.
+        group: As in `Job`.
+        primal: For a tangent, what it is taken of and in which inputs.
     """
 
-    kernel: Callable[[BatchAxes, int], Kernel | None]
+    function: PathFunction
     by_xla: Callable[..., Sequence[Array]]
-    shapes: list[tuple[tuple[int, ...], np.dtype]]
     paths: int
     sampled: int
     steps: int
     is_forced: bool
+    group: int = 0
+    primal: tuple["Paths", Flags] | None = None
 
     def __call__(self, *inputs: Any) -> list[Array]:
         return _bind(*inputs, job=self, axes=BatchAxes((), (0,) * len(inputs)))
@@ -46,35 +55,96 @@ class Paths:
     def __repr__(self) -> str:
         return f"{self.paths} paths"
 
+    def kernel(self, axes: BatchAxes | None = None) -> Kernel:
+        """For the function's inputs under these axes of vmap. May raise `Unfit`."""
+        axes = axes or BatchAxes((), (0,) * len(self.function.inputs))
+        total = math.prod(axes.sizes) * self.paths
+        if not 0 < total < 2**31 - 2**8:
+            raise Unfit(f"{total} paths at once")
+        return self.function.kernel(
+            self.is_forced, axes, self.paths, self.group or total
+        )
+
+    def tangent(self, moving: Flags) -> "Paths":
+        count, wanted = len(moving), self.function.differentiable
+
+        def by_xla(first: Array, *xs: Array) -> Sequence[Array]:
+            run = functools.partial(self.by_xla, first)
+            return jax.jvp(
+                *with_varied(run, xs[:count], moving, wanted), [*xs[count:]]
+            )[1]
+
+        return dataclasses.replace(
+            self,
+            function=self.function.tangent(moving),
+            by_xla=by_xla,
+            primal=(self, moving),
+        )
+
+    def cotangent(self, moving: Flags, used: Flags) -> "Paths":
+        count = len(moving)
+
+        def by_xla(first: Array, *xs: Array) -> Sequence[Array]:
+            run = functools.partial(self.by_xla, first)
+            run, point = with_varied(run, xs[:count], moving, used)
+            return jax.vjp(run, *point)[1]([*xs[count:]])
+
+        # A round bound lets most counts of steps share a kernel.
+        most = 4 ** math.ceil(math.log2(max(self.steps, 1)) / 2)
+        function = self.function.cotangent(moving, used, most)
+        return dataclasses.replace(self, function=function, by_xla=by_xla, primal=None)
+
 
 def _shapes(*_: Any, job: Paths, axes: BatchAxes) -> list[Any]:
+    function = job.function
+    each = len(function.outputs) - function.sampled
+    rows = [() if x else (job.paths,) for x in function.summed[:each]]
+    pairs = zip(
+        rows + [(job.sampled,)] * function.sampled, function.outputs, strict=True
+    )
     return [
-        jax.core.ShapedArray((*axes.sizes, *shape), dtype)
-        for shape, dtype in job.shapes
+        jax.core.ShapedArray((*axes.sizes, *n, *x.shape), x.dtype) for n, x in pairs
     ]
 
 
 def _by_xla(*inputs: Array, job: Paths, axes: BatchAxes) -> list[Array]:
-    return list(axes.mapped(job.by_xla, axes.masks)(*inputs))
+    mask = functools.reduce(int.__or__, axes.masks)
+    results = axes.mapped(job.by_xla, axes.masks)(*inputs)
+    return [axes.spread(x, mask, axes.every) for x in results]
 
 
 def _by_kernel(first: Any, *inputs: Any, job: Paths, axes: BatchAxes, now: bool) -> Any:
-    batches = math.prod(axes.sizes)
-    fits = not axes.masks[0] and 0 < batches * job.paths < 2**31 - 2**8
-    kernel = fits and job.kernel(
-        axes._replace(masks=axes.masks[1:]), batches * job.paths
-    )
-    if not kernel:
+    try:
+        if axes.masks[0]:
+            raise Unfit("a first path that differs under vmap")
+        if not now:
+            check_room()
+        kernel = job.kernel(axes._replace(masks=axes.masks[1:]))
+        guarded("LLVM", job.is_forced, lambda: kernel.library)
+    except Unfit as obstacle:
+        if job.is_forced and job.function.order:
+            raise refusal(str(obstacle)) from obstacle.__cause__
         return _by_xla(first, *inputs, job=job, axes=axes)
+    batches = math.prod(axes.sizes)
     sizes = header(job.paths, job.sampled, int(first) if now else 0, batches)
     if now:
         outputs, code = kernel.run(sizes, inputs, job.steps)
     else:
         outputs, code = custom_call(kernel, sizes, first, inputs)
-    pairs = zip(
-        checked(kernel, outputs, code), _shapes(job=job, axes=axes), strict=True
-    )
-    outputs = [x.reshape(aval.shape) for x, aval in pairs]
+
+    def shaped(x: Any, aval: Any, is_summed: bool) -> Any:
+        if is_summed:
+            x = x.reshape(batches, job.paths, *x.shape[1:])
+            # NumPy adds rows one after another.
+            x = (
+                x.sum(1, np.float64).astype(x.dtype)
+                if type(x) is np.ndarray
+                else x.sum(1)
+            )
+        return x.reshape(aval.shape)
+
+    outputs, avals = checked(kernel, outputs, code), _shapes(job=job, axes=axes)
+    outputs = list(map(shaped, outputs, avals, job.function.summed))
     return jax.device_put(outputs) if now else outputs
 
 
@@ -87,22 +157,53 @@ def _lower(context: Any, *inputs: Any, **params: Any) -> Any:
 
 def _batch(inputs: Any, mapped: Any, *, job: Paths, axes: BatchAxes) -> Any:
     inputs, axes = axes.added(inputs, mapped)
-    return _bind(*inputs, job=job, axes=axes), [0] * len(job.shapes)
+    return _bind(*inputs, job=job, axes=axes), [0] * len(job.function.outputs)
 
 
 def _jvp(primals: Any, tangents: Any, *, job: Paths, axes: BatchAxes) -> Any:
-    if job.is_forced:
-        raise refusal("a derivative")
-    moving = [k for k, x in enumerate(tangents) if type(x) is not ad.Zero]
+    moving = tuple(type(x) is not ad.Zero for x in tangents[1:])
+    function, wanted = job.function, job.function.differentiable
+    if not (job.is_forced or function.order or function.suits_derivative(moving)):
+        return jvp_of(functools.partial(_by_xla, job=job, axes=axes), primals, tangents)
+    results, changes = _bind(*primals, job=job, axes=axes), iter(())
+    if any(wanted) and any(moving):
+        masks = *axes.masks, *itertools.compress(axes.masks[1:], moving)
+        inputs = *primals, *itertools.compress(tangents[1:], moving)
+        both = axes._replace(masks=masks)
+        changes = iter(_bind(*inputs, job=job.tangent(moving), axes=both))
+    zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
+    pairs = zip(results, wanted, strict=True)
+    return results, [next(changes, zero(x)) if flag else zero(x) for x, flag in pairs]
 
-    def run(*varied: Array) -> list[Array]:
-        inputs = dict(enumerate(primals)) | dict(zip(moving, varied, strict=True))
-        return _by_xla(*inputs.values(), job=job, axes=axes)
 
-    point, direction = ([xs[k] for k in moving] for xs in (primals, tangents))
-    results, changes = jax.jvp(run, point, direction)
-    is_exact = lambda x: x.dtype == jax.dtypes.float0
-    return results, [ad.Zero(jax.typeof(x)) if is_exact(x) else x for x in changes]
+def _transpose(cotangents: Any, first: Any, *inputs: Any, job: Paths, axes: Any) -> Any:
+    """The pull-back starts from the inputs alone, so no step's values are kept for it."""
+    linear = list(map(ad.is_undefined_primal, inputs))
+    moving, used = linear, [type(x) is not ad.Zero for x in cotangents]
+    if not any(used):
+        return [None] * (1 + len(inputs))
+    cotangents = list(itertools.compress(cotangents, used))
+    if job.primal and not any(linear[: len(job.primal[1])]):
+        job, varied = job.primal
+        moving = _placed(linear[len(varied) :], varied, False)
+        used = _placed(used, job.function.differentiable, False)
+    zeros = lambda x: jnp.zeros(x.aval.shape, x.aval.dtype)
+    point = [
+        zeros(x) if ad.is_undefined_primal(x) else x for x in inputs[: len(moving)]
+    ]
+    masks = *axes.masks[: 1 + len(point)], *[axes.every] * len(cotangents)
+    job = job.cotangent(tuple(moving), tuple(used))
+    results = _bind(
+        first, *point, *cotangents, job=job, axes=axes._replace(masks=masks)
+    )
+    pairs = zip(results, itertools.compress(axes.masks[1:], linear), strict=True)
+    sums = [x.sum(axes.of(~mask)) if axes.of(~mask) else x for x, mask in pairs]
+    return [None, *_placed(sums, linear, None)]
+
+
+def _placed(items: Sequence[Any], flags: Sequence[bool], otherwise: Any) -> list[Any]:
+    source = iter(items)
+    return [next(source) if flag else otherwise for flag in flags]
 
 
 _bind = program_primitive(
@@ -111,5 +212,6 @@ _bind = program_primitive(
     shapes=_shapes,
     batch=_batch,
     jvp=_jvp,
+    transpose=_transpose,
     lowerings={"cpu": _lower, None: mlir.lower_fun(_by_xla)},
 )

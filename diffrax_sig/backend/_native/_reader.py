@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from ...tracing import called, scan_sizes
-from .._markers import BLOCK_MAX, IN_MEMORY, UNWRITTEN
+from .._markers import BLOCK_MAX, IN_MEMORY, IN_REGISTERS, UNWRITTEN
 from .._scalars import (
     IDENTITIES,
     JOINS,
@@ -115,6 +115,8 @@ class PathReader(Reader):
             return [np.empty(x.shape, int) for x in avals]
         if name == "name" and params["name"] == IN_MEMORY:
             return [self._rolled(operands[0])]
+        if name == "name" and params["name"] == IN_REGISTERS:
+            return [self.cells(x) if x.size <= MOST_CELLS else x for x in operands]
         if name == "name" and params["name"] == UNWRITTEN:
             buffer = self.graph.scratch(dtype_of(avals[0]), avals[0].size)
             return self._values([buffer], avals)

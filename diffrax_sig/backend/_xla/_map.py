@@ -27,6 +27,7 @@ class _Paths(AbstractBatches):
     """`bounds` holds the first path and the last."""
 
     program: Any
+    rows: Any
     bounds: Int[Array, " 2"]
     size: int = eqx.field(static=True)
 
@@ -34,12 +35,16 @@ class _Paths(AbstractBatches):
         first, last = self.bounds[0], self.bounds[1]
         offsets = number * self.size + jnp.arange(self.size, dtype=np.int32)
         # Spare lanes repeat the last path, so they cannot fail where no real path does.
-        return None, self.program(first + jnp.minimum(offsets, last - first))
+        offsets = jnp.minimum(offsets, last - first)
+        if self.rows is None:
+            return None, self.program(first + offsets)
+        rows = jax.tree.map(lambda x: jnp.asarray(x)[offsets], self.rows)
+        return None, self.program(first + offsets, rows)
 
 
 def run_by_xla(job: Job, sampled: int) -> Results:
     """An eager run gives NumPy arrays, and only those up to a failure that stops it."""
-    if is_transforming() or is_traced(job.program):
+    if is_transforming() or is_traced(job.program, job.rows):
         return all_at_once(job._replace(program=pinned(job.program)), sampled, 0)
     size, devices = job.batch_size, device_count(job.mesh)
     room = min(
@@ -47,7 +52,8 @@ def run_by_xla(job: Job, sampled: int) -> Results:
     )
     work = size * (job.steps * job.width + job.outputs)
     turns = min(max(_WORK_PER_ROUND // work, 1), room)
-    batches: Any = _Paths(job.program, np.array([0, job.paths - 1], np.int32), size)  # pyright: ignore
+    bounds: Any = np.array([0, job.paths - 1], np.int32)
+    batches = _Paths(job.program, job.rows, bounds, size)
     parts, width = [], turns * devices * size
     with progress_bar(job.paths, "path", job.progress) as bar:
         for first in range(0, job.paths, width):
@@ -73,7 +79,7 @@ def all_at_once(job: Job, sampled: int, first: Any) -> Results:
     turns = math.ceil(job.paths / (job.batch_size * device_count(job.mesh)))
     xp: Any = jnp if is_traced(first) else np
     bounds = xp.array([first, first + job.paths - 1], np.int32)
-    batches = _Paths(job.program, bounds, job.batch_size)
+    batches = _Paths(job.program, job.rows, bounds, job.batch_size)
     return compiled(_whole, batches, job.paths, sampled, turns, job.mesh)
 
 

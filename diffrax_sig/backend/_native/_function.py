@@ -1,0 +1,219 @@
+"""A traced function of one path, its derivatives, and the kernels that are made of each."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._checks import warn
+from ...tracing import with_varied
+from .._batch_axes import BatchAxes
+from .._markers import block_max
+from .._path_loop import reversible
+from .._scalars import Unfit
+from ._kernel import Kernel, PathProgram
+from ._machine import host
+
+Flags = tuple[bool, ...]
+
+# Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
+_MOST_OPERATIONS = 6000
+_DERIVATIVE_GROWTH = 4
+# LLVM takes minutes over more.
+_MOST_IF_FORCED = 60_000
+# Each is a sum that every lane carries. XLA makes matrix products of a network's.
+_MOST_DIFFERENTIATED = 128
+# Vector registers that each number fills. Several hide the latency of a step's long chain.
+_REGISTERS = 4
+# A longer step has work enough in flight, and would spill more. By the count of registers.
+_LONG_STEP = {16: 250, 32: 600}
+FEWEST_LANES = 4
+
+_failures: set[str] = set()
+
+
+class PathFunction:
+    """A jaxpr of the path's index and the inputs, which is traced when it is first needed.
+
+    Attributes:
+        inputs, outputs: Their abstract values for one path.
+        own: The inputs of which each path has a row. All paths share the others.
+        summed: The outputs that are added up over the paths.
+        sampled: How many of the outputs, the last ones, are kept for a few paths alone.
+            They have no derivative.
+        order: How many derivatives were taken to make it.
+    """
+
+    def __init__(
+        self,
+        trace: Callable[[], Any],
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        own: Flags,
+        summed: Flags,
+        sampled: int = 0,
+        order: int = 0,
+    ):
+        self._trace, self.inputs, self.outputs = trace, list(inputs), list(outputs)
+        self.own, self.summed, self.sampled, self.order = own, summed, sampled, order
+        self._made: dict[Hashable, Any] = {}
+
+    @staticmethod
+    def of(closed: Any, own: Flags, sampled: int = 0) -> "PathFunction":
+        avals, summed = closed.out_avals, (False,) * len(closed.out_avals)
+        return PathFunction(
+            lambda: closed, closed.in_avals[1:], avals, own, summed, sampled
+        )
+
+    @functools.cached_property
+    def closed(self) -> Any:
+        return self._trace()
+
+    @property
+    def differentiable(self) -> Flags:
+        """For each output."""
+        count = len(self.outputs) - self.sampled
+        is_real = lambda x: jnp.issubdtype(x.dtype, np.floating)
+        return tuple(k < count and is_real(x) for k, x in enumerate(self.outputs))
+
+    def suits_derivative(self, moving: Sequence[bool]) -> bool:
+        sizes = (x.size for x in itertools.compress(self.inputs, moving))
+        return sum(sizes) <= _MOST_DIFFERENTIATED
+
+    def kernel(
+        self, is_forced: bool, axes: BatchAxes, paths: int, side_by_side: int
+    ) -> Kernel:
+        """With lanes enough for `side_by_side` paths, if that helps. May raise `Unfit`."""
+        rows = tuple(paths * x for x in self.own) if any(self.own) else None
+
+        def read() -> PathProgram:
+            most = _MOST_OPERATIONS * _DERIVATIVE_GROWTH**self.order
+            most = _MOST_IF_FORCED if is_forced else min(most, _MOST_IF_FORCED)
+            return PathProgram(self.closed, self.sampled, rows, axes, most)
+
+        program = self._kept(key := (is_forced, axes, rows), is_forced, read)
+        is_long = program.widest_operations > _LONG_STEP[host().registers]
+        most = _REGISTERS // (1 + is_long) * host().vector_bytes // program.float_bytes
+        lanes = min(max(1 << (side_by_side - 1).bit_length(), FEWEST_LANES), most)
+        lanes = 1 if side_by_side <= 2 else lanes
+        make = lambda: Kernel(program, lanes, host())
+        return self._kept((key, lanes), is_forced, make)
+
+    def _kept(self, key: Hashable, is_forced: bool, make: Callable[[], Any]) -> Any:
+        """A refusal is kept too."""
+        if key not in self._made:
+            try:
+                self._made[key] = guarded("this program", is_forced, make)
+            except Unfit as obstacle:
+                self._made[key] = str(obstacle)
+        if isinstance(self._made[key], str):
+            raise Unfit(self._made[key])
+        return self._made[key]
+
+    def tangent(self, moving: Flags) -> "PathFunction":
+        """From the inputs and the tangents of some, to the tangents of the outputs."""
+        count, wanted = len(self.inputs), self.differentiable
+
+        def function(index: Array, *xs: Array) -> Sequence[Array]:
+            run = functools.partial(jex.jaxpr_as_fun(self.closed), index)
+            return jax.jvp(
+                *with_varied(run, xs[:count], moving, wanted), [*xs[count:]]
+            )[1]
+
+        more = _of(self.inputs, moving), _of(self.own, moving)
+        outputs = _of(self.outputs, wanted), _of(self.summed, wanted)
+        return self._derived(("tangent", moving), function, *more, *outputs)
+
+    def cotangent(self, moving: Flags, used: Flags, most_steps: int) -> "PathFunction":
+        """From the inputs and the cotangents of some outputs, to those of some inputs."""
+        count = len(self.inputs)
+
+        def function(index: Array, *xs: Array) -> Sequence[Array]:
+            closed = self.closed if self.order else reversible(self.closed, most_steps)
+            run = functools.partial(jex.jaxpr_as_fun(closed), index)
+            run, point = with_varied(run, xs[:count], moving, used)
+            if self.order:
+                return _pulled_back_by_columns(run, point, xs[count:])
+            return jax.vjp(run, *point)[1]([*xs[count:]])
+
+        more = _of(self.outputs, used), tuple(not x for x in _of(self.summed, used))
+        outputs = _of(self.inputs, moving), tuple(not x for x in _of(self.own, moving))
+        key = "cotangent", moving, used, most_steps
+        return self._derived(key, function, *more, *outputs)
+
+    def _derived(
+        self, key: Hashable, function: Any, more: Any, own: Flags, *outputs: Any
+    ) -> "PathFunction":
+        inputs = [*self.inputs, *more]
+
+        def trace() -> Any:
+            try:
+                return jax.make_jaxpr(function)(np.int32(0), *inputs)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                # XLA's route may have a rule, and otherwise raises this again.
+                raise Unfit(f"this derivative ({str(error)[:120]})") from error
+
+        if key not in self._made:
+            self._made[key] = PathFunction(
+                trace, inputs, outputs[0], self.own + own, outputs[1], 0, self.order + 1
+            )
+        return self._made[key]
+
+
+def _of(items: Sequence[Any], flags: Sequence[bool]) -> tuple:
+    return tuple(itertools.compress(items, flags))
+
+
+def _pulled_back_by_columns(
+    run: Callable[..., Any], point: list[Array], cotangents: Sequence[Array]
+) -> list[Array]:
+    """Reverse mode by forward mode along each input, for the loops of a derivative."""
+    ends = np.cumsum([x.size for x in point])
+    if ends[-1] > _MOST_DIFFERENTIATED:
+        raise Unfit(f"a second reverse pass in over {_MOST_DIFFERENTIATED} numbers")
+
+    def column(j: Array, found: list[Array]) -> list[Array]:
+        hits = [
+            j == np.arange(end - x.size, end, dtype=np.int32).reshape(x.shape)
+            for x, end in zip(point, ends, strict=True)
+        ]
+        unit = [hit.astype(x.dtype) for hit, x in zip(hits, point, strict=True)]
+        pairs = list(zip(jax.jvp(run, point, unit)[1], cotangents, strict=True))
+        total = lambda dtype: sum(jnp.sum(a * b).astype(dtype) for a, b in pairs)
+        return [
+            jnp.where(hit, total(x.dtype), x)
+            for hit, x in zip(hits, found, strict=True)
+        ]
+
+    # The reader would write out a loop whose length it knew.
+    count = block_max(jnp.int32(ends[-1]))
+    return lax.fori_loop(jnp.int32(0), count, column, list(map(jnp.zeros_like, point)))
+
+
+def guarded(part: str, is_forced: bool, action: Callable[[], Any]) -> Any:
+    """What fails on some platform must not fail the run, which XLA can still take."""
+    try:
+        if part in _failures:
+            raise Unfit(f"here, where {part} has failed")
+        return action()
+    except (Unfit, RecursionError) as error:
+        raise Unfit(str(error)) from None
+    except Warning:  # The user has asked for it to be raised.
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip()[:200]}"
+        if not is_forced and not _failures:
+            warn(
+                f"The native back end failed in {part} ({cause}), so XLA runs in its "
+                'place, which is slower; pass backend="xla" to silence this.'
+            )
+        if not is_forced:
+            _failures.add(part if part != "this program" else "a program")
+        raise Unfit(f"here, since {part} failed ({cause})") from error
