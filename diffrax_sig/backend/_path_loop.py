@@ -54,8 +54,13 @@ def path_loop(
     carry: Any,
     tapes: Sequence[PyTree[Array]],
     parts: Sequence[Callable[[Any], PyTree]],
+    *,
+    holds_steps: bool = False,
 ) -> tuple[Any, Any, list[PyTree[Array]]]:
-    """The last control, carry and tapes. A tape has rows of a part of the carry."""
+    """The last control, carry and tapes. A tape has rows of a part of the carry.
+
+    With `holds_steps`, a derivative passes over what changes the choice of steps.
+    """
     control, carry = jax.tree.map(jnp.asarray, (control, carry))
     goes_on, _ = _converted(turn.goes_on, control)
     prepare, (_, step) = _converted(turn.prepare, control)
@@ -66,6 +71,9 @@ def path_loop(
         carry = jax.tree.map(lambda x, new: x.astype(new.dtype), carry, after)
         move, (_, verdict) = _converted(turn.move, carry, step)
     decide, _ = _converted(turn.decide, control, step, verdict)
+    if holds_steps:
+        held = goes_on, prepare, decide, control
+        goes_on, prepare, decide, control = lax.stop_gradient(held)
     leaves, structure = jax.tree.flatten(carry)
     numbered = structure.unflatten(range(len(leaves)))
     picks = tuple(tuple(jax.tree.leaves(part(numbered))) for part in parts)

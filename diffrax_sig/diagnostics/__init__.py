@@ -1,6 +1,6 @@
 """The checks of a run, and their messages."""
 
-from ._failures import report_failures
+from ._failures import raised_if_stuck, report_failures
 from ._probe import check_run, evidence_at_start
 from ._stability import Checks
 
@@ -8,5 +8,6 @@ __all__ = [
     "Checks",
     "check_run",
     "evidence_at_start",
+    "raised_if_stuck",
     "report_failures",
 ]

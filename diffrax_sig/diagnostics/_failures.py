@@ -24,6 +24,17 @@ _CAUSES = {
     Status.FAILED_EARLIER: "had failed in the run that start is from",
 }
 _ADVICE = "Pass throw=False to keep the other paths, and read .failed."
+_MESSAGES = [f"Some paths {cause}. {_ADVICE}" for cause in _CAUSES.values()]
+
+
+def raised_if_stuck(status: Array) -> Array:
+    """One path's status, unless it is a failure that takes many steps to reach."""
+    is_stuck = (status == Status.STEP_TOO_SMALL.value) | (
+        status == Status.TOO_MANY_STEPS.value
+    )
+    return eqx.branched_error_if(
+        status, is_stuck, jnp.maximum(status - 1, 0), _MESSAGES
+    )
 
 
 def report_failures(
@@ -31,10 +42,9 @@ def report_failures(
 ) -> PyTree[Array]:
     """The states, if no path failed."""
     if is_traced(outcome.status):
-        messages = [f"Some paths {cause}. {_ADVICE}" for cause in _CAUSES.values()]
         worst = outcome.status.max()
         index = jnp.maximum(worst - 1, 0)
-        return eqx.branched_error_if(outcome.ys, worst > 0, index, messages)
+        return eqx.branched_error_if(outcome.ys, worst > 0, index, _MESSAGES)
     status = np.asarray(outcome.status)
     if status.any():
         causes = [

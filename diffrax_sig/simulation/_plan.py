@@ -16,14 +16,16 @@ from ..backend import (
     Mapped,
     default_batch_size,
     even_batch_size,
+    is_transforming,
     map_paths,
-    only_xla,
 )
 from ..brownian import Stream
+from ..diagnostics import raised_if_stuck
 from ..engine import (
     AdaptiveSteps,
     FixedSteps,
     Inputs,
+    Outcome,
     Stages,
     break_times,
     count_steps,
@@ -224,23 +226,34 @@ class Plan(NamedTuple):
 
     def run(self, backend: Backend | None, progress: bool) -> Mapped:
         solve, paths, batch_size, steps, width, outputs, mesh, throw, _ = self
-        if isinstance(solve, AdaptiveSteps):
-            backend = only_xla(backend, "adaptive steps")
         sizes = paths, steps, width, outputs, batch_size
         has_failed = lambda outcome: throw and outcome.status.any()
-        rows = solve.inputs
-        program = solve if rows is None else _OnRows(replaced(solve, inputs=None))
-        job = Job(program, *sizes, mesh, progress, has_failed, rows=rows)
-        return map_paths(job, backend)
+        raises = throw and isinstance(solve, AdaptiveSteps) and is_transforming()
+        rows, program = solve.inputs, solve
+        if raises or rows is not None:
+            program = _Path(replaced(solve, inputs=None), raises)
+        return map_paths(
+            Job(program, *sizes, mesh, progress, has_failed, rows=rows), backend
+        )
 
 
-class _OnRows(NamedTuple):
-    """Given its own rows alone, a path has no derivative in those of the others."""
+class _Path(NamedTuple):
+    """Given its own rows alone, a path has no derivative in those of the others.
+
+    With `raises`, a path that has run long and failed ends the kernel's whole run.
+    """
 
     solve: FixedSteps | AdaptiveSteps
+    raises: bool
 
-    def __call__(self, indices: Array, rows: Inputs) -> Any:
-        return replaced(self.solve, inputs=replaced(rows, is_picked=True))(indices)
+    def __call__(
+        self, indices: Array, rows: Inputs | None = None
+    ) -> tuple[Outcome, Any]:
+        inputs = rows and replaced(rows, is_picked=True)
+        outcome, probed = replaced(self.solve, inputs=inputs)(indices)
+        if self.raises and not indices.ndim:
+            outcome = outcome._replace(status=raised_if_stuck(outcome.status))
+        return outcome, probed
 
 
 def _offsets(

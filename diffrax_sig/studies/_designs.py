@@ -19,7 +19,6 @@ from ..backend import (
     default_batch_size,
     even_batch_size,
     map_paths,
-    only_xla,
 )
 from ..brownian import (
     BrownianGrid,
@@ -80,7 +79,7 @@ class ByTolerance:
         solvers: Sequence[Solver],
         backend: Backend | None,
     ):
-        self.backend: Backend = only_xla(backend, "adaptive steps")
+        self.backend: Backend | None = backend
         self.levy_area = richest_levy_area(solvers)
         self.on_tree = any(map(needs_tree, solvers))
         self.sde, self.stream, self.paths, self.dtmin = sde, stream, paths, dtmin
@@ -108,7 +107,7 @@ class ByTolerance:
         )
         batch = even_batch_size(self.paths, queue_length(self.sde), None)
         size = self.sde.size
-        job = Job(solve, self.paths, DEFAULT_MAX_STEPS // size, size, size, batch)
+        job = Job(solve, self.paths, DEFAULT_MAX_STEPS, size, size, batch)
         return map_paths(job, self.backend).each
 
 

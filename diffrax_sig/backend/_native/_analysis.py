@@ -14,12 +14,16 @@ class Analysis:
     Attributes:
         nodes: The live nodes of each region, in an order in which they can run.
         slots: For each loop, branch or set of draws, its live results.
+        sources: What each live node reads.
+        refilled: A loop whose lanes are at different turns, if there is one.
         uses: How often each node is read.
         varying: The nodes that differ by lane, and the buffers that hold such values.
     """
 
-    def __init__(self, program: Program, outputs: Sequence[int]):
-        self.program = program
+    def __init__(
+        self, program: Program, outputs: Sequence[int], refilled: int | None = None
+    ):
+        self.program, self.refilled = program, refilled
         self.uses = collections.Counter(outputs)
         self.slots: dict[int, dict[int, int | None]] = collections.defaultdict(dict)
         self._owners = {
@@ -28,15 +32,29 @@ class Analysis:
             if node.name in ("loop", "branch")
             for region in _regions_of(node.detail)
         }
-        self._sources: dict[int, Sequence[int]] = {}
+        self.sources: dict[int, Sequence[int]] = {}
         self._find_live(outputs)
-        self.live = sorted(self._sources)
+        self.live = sorted(self.sources)
         self.nodes: dict[int, list[int]] = collections.defaultdict(list)
         for number in self.live:
             self.nodes[program.region_of(number)].append(number)
         self.varying: set[int] = set()
+        if refilled is not None:
+            carried = map(
+                program.nodes[refilled].detail.arguments.__getitem__,
+                self.slots[refilled],
+            )
+            self.varying.update(x for x in carried if not program.is_buffer(x))
         while self._spread():
             pass
+
+    def size_of(self, number: int) -> int:
+        """The live nodes that it stands for, with all inside a loop or a branch."""
+        node = self.program.nodes[number]
+        regions = _regions_of(node.detail) if node.name in ("loop", "branch") else ()
+        return 1 + sum(
+            self.size_of(x) for region in regions for x in self.nodes[region]
+        )
 
     def needed_by(self, number: int, region: int) -> list[int]:
         """The nodes of a region that must run before this one."""
@@ -47,7 +65,7 @@ class Analysis:
                 found.add(x)
                 node = self.program.nodes[x]
                 if node.name != "argument" or node.operands[0] != region:
-                    pending += self._sources[x]
+                    pending += self.sources[x]
                 for slot in self.slots[x] if node.name in ("loop", "branch") else ():
                     pending += self._slot_sources(x, slot)
         return [x for x in self.nodes[region] if x in found]
@@ -66,7 +84,7 @@ class Analysis:
     def _find_live(self, outputs: Iterable[int]) -> None:
         pending = list(outputs)
         while pending:
-            if (number := pending.pop()) in self._sources:
+            if (number := pending.pop()) in self.sources:
                 continue
             node = self.program.nodes[number]
             sources = list(node.operands)
@@ -79,7 +97,7 @@ class Analysis:
                 loop = self._owners[node.operands[0]]
                 self.slots[loop].setdefault(node.detail, None)
                 sources += self._slot_sources(loop, node.detail)[1:3]
-            self._sources[number] = sources
+            self.sources[number] = sources
             self.uses.update(sources)
             pending += sources
 
@@ -95,7 +113,7 @@ class Analysis:
         """One pass, and whether it found more. Loops carry values back to earlier nodes."""
         program, varying, before = self.program, self.varying, len(self.varying)
         for number in self.live:
-            node, sources = program.nodes[number], self._sources[number]
+            node, sources = program.nodes[number], self.sources[number]
             if node.name == "block_max":
                 continue
             if node.name == "store":

@@ -5,7 +5,7 @@ lane runs under a mask, for as long as any lane needs it.
 """
 
 import collections
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,10 +78,15 @@ class Emitter:
         self._constants = self._buffer(self._constants_at)
         self._entry_line = len(code.lines)
         code.lines.append("")
-        self._run(self.analysis.nodes[self.program.region_of(0)])
+        first = Value(code, "%first", I32, 1).tiled(self.lanes)
+        self._path = first + code.ramp(range(self.lanes))
+        self._run_program()
         code.define(
             "block", "ptr %stop, ptr %buffers, ptr noalias %scratch, i32 %first"
         )
+
+    def _run_program(self) -> None:
+        self._run(self.analysis.nodes[self.program.region_of(0)])
 
     def _run(self, numbers: Iterable[int]) -> None:
         for number in numbers:
@@ -165,8 +170,7 @@ class Emitter:
         return self.code.load(pointer, F64).astype(node.dtype)
 
     def _emit_path(self, *_: Any) -> Value:
-        first = Value(self.code, "%first", I32, 1).tiled(self.lanes)
-        return first + self.code.ramp(range(self.lanes))
+        return self._path
 
     def _emit_captured(self, number: int, node: Node) -> Any:
         return self._values.get(node.operands[1])  # A buffer's version has none.
@@ -187,17 +191,21 @@ class Emitter:
         return pointer
 
     def _emit_scratch(self, number: int, node: Node) -> str:
-        return self._allocated(
-            node.shape[0] * self._lanes_of(number) * node.dtype.itemsize
-        )
+        """One more entry takes what the lanes that sit out would store."""
+        entries = node.shape[0] * self._lanes_of(number) + 1
+        return self._allocated(entries * node.dtype.itemsize)
 
     def _emit_array(self, number: int, node: Node) -> str:
         base, lanes = self._emit_scratch(number, node), self._lanes_of(number)
         for k, x in enumerate(node.operands):
-            self.code.store(
-                self.code.address(base, node.dtype, k * lanes), self._get(x, lanes)
-            )
+            pointer = self.code.address(base, node.dtype, k * lanes)
+            self._store(pointer, self._get(x, lanes))
         return base
+
+    def _store(self, pointer: str, x: Value) -> None:
+        if self._mask is not None and x.lanes > 1:
+            x = self._mask.where(x, self.code.load(pointer, x.dtype, x.lanes))
+        self.code.store(pointer, x)
 
     def _place(self, buffer: int, index: int) -> Value:
         """Where the entry lies, for a buffer that holds a vector or a number in each."""
@@ -208,8 +216,9 @@ class Emitter:
         i = i.view(U32).intrinsic("umin", last)
         if lanes == 1:
             return i.view(I32)
-        i = i.astype(I64) * lanes
-        return i if i.lanes == 1 else i + self.code.ramp(range(lanes)).astype(I64)
+        dtype = I32 if i.lanes > 1 and (last + 1) * lanes < 2**31 else I64
+        i = i.astype(dtype) * lanes
+        return i if i.lanes == 1 else i + self.code.ramp(range(lanes)).astype(dtype)
 
     def _emit_load(self, number: int, node: Node) -> Value:
         code, buffer = self.code, self.program.buffer_of(node.operands[0])
@@ -234,29 +243,24 @@ class Emitter:
         base = self._values[buffer]
         if self.program.nodes[buffer].name == "output":
             place = self._get(index, self.lanes)
-            _scatter(base, place, self._get(value, self.lanes), place >= 0)
+            operands = place, self._get(value, self.lanes), self._masked(place >= 0)
+            code.outlined("output", _store_some_lanes, base, *operands)
             return
         lanes = self._lanes_of(buffer)
         place, x = self._place(buffer, index), self._get(value, lanes)
-        mask = self._mask if lanes > 1 else None
-        if place.lanes > 1:
-            _scatter(
-                base,
-                place,
-                x,
-                code.constant(True, BOOL, lanes) if mask is None else mask,
-            )
+        if place.lanes == 1:
+            self._store(code.address(base, node.dtype, place), x)
             return
-        pointer = code.address(base, node.dtype, place)
-        if mask is not None:
-            x = mask.where(x, code.load(pointer, node.dtype, lanes))
-        code.store(pointer, x)
+        if self._mask is not None:
+            place = self._mask.where(place, self.program.nodes[buffer].shape[0] * lanes)
+        code.outlined("scatter", _store_lanes, base, place, x)
 
     def _emit_draws(self, number: int, node: Node) -> tuple[str, list[int], int]:
         """Where a step's numbers lie, which they are, and the width of their rows."""
         words, lanes = list(map(self._get, node.operands)), self._lanes_of(number)
         wanted, tags, width = sorted(self.analysis.slots[number]), None, lanes
         has_one_key = all(map(self._is_outermost, node.operands[:2]))
+        has_one_key &= self.analysis.refilled is None
         if has_one_key and words[2].lanes == 1 and not self._is_outermost(number):
             tags, width = f"%tags{number}", self.noise_lanes
             self.code.lines[self._entry_line] += (
@@ -291,58 +295,74 @@ class Emitter:
         name = f"llvm.vector.reduce.umax.v{count.lanes}i{8 * count.dtype.itemsize}"
         return self.code.call(name, [count], count.dtype)
 
-    def _live_slots(self, number: int) -> list[tuple[int, int | None]]:
-        return sorted(self.analysis.slots[number].items())
+    def _carried(self, number: int) -> list[tuple[int, int | None]]:
+        """The live slots of a loop or a branch that hold numbers, and their results."""
+        detail = self.program.nodes[number].detail
+        values = detail.starts if isinstance(detail, Loop) else detail.results[0]
+        slots = sorted(self.analysis.slots[number].items())
+        return [x for x in slots if not self.program.is_buffer(values[x[0]])]
 
     def _masked(self, holds: Value) -> Value:
         return holds if self._mask is None else holds & self._mask
 
+    def _may_go_on(self) -> Value:
+        return (
+            self.code.value("load atomic i32, ptr %stop monotonic, align 4", I32, 1)
+            == 0
+        )
+
     def _emit_loop(self, number: int, node: Node) -> None:
-        """If the test differs by lane, the last value that is carried marks those left."""
         loop: Loop = node.detail
-        code, outer, active = self.code, self._mask, []
-        slots = self._live_slots(number)
-        slots = [x for x in slots if not self.program.is_buffer(loop.starts[x[0]])]
+        starts = [
+            self._get(loop.starts[k], self._lanes_of(loop.arguments[k]))
+            for k, _ in self._carried(number)
+        ]
+        every = self.code.constant(True, BOOL, self.lanes)
         is_masked = self._lanes_of(loop.test) > 1
+        self._iterate(number, starts, self._masked(every) if is_masked else None)
+
+    def _iterate(
+        self,
+        number: int,
+        starts: Sequence[Value],
+        entering: Value | None,
+        enough: Callable[[Value], Value] = Value.any,
+    ) -> tuple[list[Value], Value]:
+        """The last values, and the lanes that would go on.
+
+        If the test differs by lane, one more value marks which of `entering` are left.
+        """
+        loop: Loop = self.program.nodes[number].detail
+        outer, slots, tests = self._mask, self._carried(number), []
 
         def test(*values: Value) -> Value:
             for (k, _), value in zip(slots, values, strict=False):
                 self._keep(loop.arguments[k], value)
+            self._mask = outer if entering is None else values[-1]
             self._run(self.analysis.needed_by(loop.test, loop.region))
             more = self._get(loop.test)
-            if is_masked:
-                active.append(more := more & values[-1])
-            if loop.is_counted:
-                return more.any()
-            stop = code.value("load atomic i32, ptr %stop monotonic, align 4", I32, 1)
-            return more.any() & (stop == 0)
+            tests.append(more := more if entering is None else more & values[-1])
+            return enough(more) if loop.is_counted else enough(more) & self._may_go_on()
 
         def body(*values: Value) -> list[Value]:
-            self._mask = active[0] if is_masked else outer
+            self._mask = outer if entering is None else tests[0]
             self._run(self.analysis.nodes[loop.region])
             self._mask, ends = outer, []
             for (k, result), old in zip(slots, values, strict=False):
                 new = self._get(loop.ends[k], old.lanes)
-                is_kept = is_masked and result is not None
-                ends.append(active[0].where(new, old) if is_kept else new)
-            return ends + active
+                is_kept = entering is not None and result is not None
+                ends.append(tests[0].where(new, old) if is_kept else new)
+            return ends if entering is None else ends + tests
 
-        starts = [
-            self._get(loop.starts[k], self._lanes_of(loop.arguments[k]))
-            for k, _ in slots
-        ]
-        starts += (
-            [self._masked(code.constant(True, BOOL, self.lanes))] if is_masked else []
-        )
-        self._keep_results(slots, code.loop(starts, test, body)[: len(slots)])
+        starts = starts if entering is None else [*starts, entering]
+        ends = self.code.loop(starts, test, body)[: len(slots)]
+        self._keep_results(slots, ends)
+        return ends, tests[0]
 
     def _emit_branch(self, number: int, node: Node) -> None:
         branch: Branch = node.detail
         code, outer, which = self.code, self._mask, self._get(branch.which)
-        slots = self._live_slots(number)
-        slots = [
-            x for x in slots if not self.program.is_buffer(branch.results[0][x[0]])
-        ]
+        slots = self._carried(number)
         blank = lambda x: code.constant(
             0, self.program.nodes[x].dtype, self._lanes_of(x)
         )
@@ -392,7 +412,15 @@ def _load_lanes(base: str, like: Value, places: Value) -> Value:
 
 
 @procedure
-def _store_lanes(base: str, places: Value, values: Value, mask: Value) -> None:
+def _store_lanes(base: str, places: Value, values: Value) -> None:
+    code = places.code
+    for k in (code.constant(k, I32) for k in range(places.lanes)):
+        pointer = code.address(base, values.dtype, code.lane(places, k))
+        code.store(pointer, code.lane(values, k))
+
+
+@procedure
+def _store_some_lanes(base: str, places: Value, values: Value, mask: Value) -> None:
     """Lanes are read back from memory, which takes little code."""
     code, copies = places.code, []
     for x in (places, values, mask):
@@ -410,7 +438,3 @@ def _store_lanes(base: str, places: Value, values: Value, mask: Value) -> None:
         )
 
     code.when(mask.any(), lambda: code.repeat(mask.lanes, store) or [])
-
-
-def _scatter(base: str, places: Value, values: Value, mask: Value) -> None:
-    places.code.outlined("scatter", _store_lanes, base, places, values, mask)

@@ -13,14 +13,14 @@ import numpy as np
 
 from .._batch_axes import BatchAxes
 from .._scalars import Unfit
-from ._analysis import Analysis
 from ._emit import Emitter
 from ._indexed import Indexed, unraveled, written
 from ._ir import Module
 from ._machine import Library, Target, compiler_version
 from ._program import INDEX, Overwritten, Program, Scalar
 from ._reader import PathReader, dtype_of
-from ._runtime import BlockQueue, runtime
+from ._refill import RefillingEmitter, analysed
+from ._runtime import CANCELLED, BlockQueue, runtime
 from ._threads import run_blocks
 
 # Reading makes nodes that nothing needs in the end.
@@ -65,7 +65,7 @@ class PathProgram:
             stored = self._read(budget, in_place=True)
         except Overwritten:
             stored = self._read(budget, in_place=False)
-        self.analysis = Analysis(self.graph, [x.number for x in stored])
+        self.analysis = analysed(self.graph, [x.number for x in stored])
         self.operations = len(self.analysis.live)
         if self.operations > budget:
             raise Unfit(f"over {budget} operations on scalars")
@@ -119,12 +119,13 @@ class Kernel:
         operands = len(closed.in_avals) + len(graph.tables) + 1
         # Each of Threefry's two words fills a quarter of the registers.
         noise_lanes = max(lanes, target.registers // 4 * target.vector_bytes // 4)
-        emitter = Emitter(
+        self.refills = program.analysis.refilled is not None
+        emitter = (RefillingEmitter if self.refills else Emitter)(
             module, graph, program.analysis, lanes, noise_lanes, operands - 1
         )
         emitter.emit()
         sizes = lanes, emitter.scratch_bytes, operands, len(closed.out_avals)
-        self.ir = f"{module}\n{runtime(target.architecture, *sizes)}"
+        self.ir = f"{module}\n{runtime(target.architecture, *sizes, self.refills)}"
         identity = "\n".join([self.ir, *target, compiler_version()])
         self.name = "diffrax_sig_" + hashlib.sha256(identity.encode()).hexdigest()[:32]
         self.data = [*graph.tables, np.array([*emitter.constants, 0.0]).view(np.uint32)]
@@ -154,8 +155,12 @@ class Kernel:
         inputs: Sequence[Any],
         steps: int = 1,
         report: Callable[[int], Any] = lambda paths: None,
+        gives_up: Callable[[list[np.ndarray]], Any] = lambda outputs: False,
     ) -> tuple[list[np.ndarray], int]:
-        """The outputs, and the code that stopped the run or 0. Ctrl-C stops it too."""
+        """The outputs, and the code that stopped the run or 0. Ctrl-C stops it too.
+
+        A long run shows `gives_up` its outputs, with zeros for the paths still to come.
+        """
         inputs = list(map(_contiguous, inputs, self._dtypes))
         outputs = [_empty(*x) for x in self.shapes(sizes)]
         arrays = sizes, *inputs, *self.data, *outputs
@@ -164,8 +169,16 @@ class Kernel:
         work = self.library.work
         # Whoever runs this holds all that the queue points to.
         task = lambda held=(self, arrays, pointers): work(ctypes.byref(queue))
-        run_blocks(task, queue, self.lanes, steps * self.operations, report)
-        return outputs, queue.stop
+
+        def watch(done: int) -> None:
+            report(done)
+            if gives_up(outputs):
+                queue.stop = CANCELLED
+
+        run_blocks(
+            task, queue, self.lanes, steps * self.operations, self.refills, watch
+        )
+        return outputs, 0 if queue.stop == CANCELLED else queue.stop
 
 
 def _contiguous(x: Any, dtype: Any) -> np.ndarray:
@@ -184,6 +197,6 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """JAX copies an array that is not aligned."""
     size = math.prod(shape) * dtype.itemsize
     if size < 2**16:
-        return np.empty(shape, dtype)
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
+        return np.zeros(shape, dtype)
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, -_address(memory) % _ALIGNMENT)

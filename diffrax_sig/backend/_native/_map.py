@@ -40,8 +40,16 @@ def run_by_kernel(job: Job, sampled: int, *, is_forced: bool) -> Results:
     side_by_side = FEWEST_LANES if job.is_brief else job.group or job.paths
     kernel = function.kernel(is_forced, axes, job.paths, side_by_side)
     guarded("LLVM", is_forced, lambda: kernel.library)
+
+    def gives_up(outputs: list[Any]) -> Any:
+        """Not if the sampled paths are wanted, which may be the last."""
+        return not function.sampled and job.has_failed(
+            combined(trace.outputs, outputs)[0]
+        )
+
     with progress_reports(job.paths, "path", job.progress) as report:
-        results = kernel.run(header(job.paths, sampled), inputs, job.steps, report)
+        sizes = header(job.paths, sampled)
+        results = kernel.run(sizes, inputs, job.steps, report, gives_up)
     return combined(trace.outputs, checked(kernel, *results))
 
 

@@ -36,6 +36,7 @@ from ._indexed import (
 from ._linalg import LINEAR_ALGEBRA
 from ._origins import origins
 from ._program import INDEX, Program, Scalar
+from ._scatter import scattered
 from ._updates import held_in, stores, update_of, window
 
 Value = np.ndarray | Indexed
@@ -161,6 +162,10 @@ class PathReader(Reader):
     ) -> list[Indexed] | None:
         name, params = equation.primitive.name, equation.params
         xs, results = list(map(self.indexed, operands)), []
+        if name.startswith("scatter") and (
+            whole := scattered(self.graph, equation, *xs)
+        ):
+            return [whole]
         for part, variable in enumerate(equation.outvars):
             aval = variable.aval
             moves = Moves(self.graph, aval.shape)

@@ -314,9 +314,17 @@ _REFUSAL = (
 
 
 def runtime(
-    architecture: str, lanes: int, scratch_bytes: int, operands: int, results: int
+    architecture: str,
+    lanes: int,
+    scratch_bytes: int,
+    operands: int,
+    results: int,
+    refills: bool,
 ) -> str:
-    """`@work` and `@handler`, for a module that defines `@block`."""
+    """`@work` and `@handler`, for a module that defines `@block`.
+
+    A block that `refills` takes its further paths from the queue, so a turn is one block.
+    """
     fields = {
         name: getattr(BlockQueue, name).offset for name, *_ in BlockQueue._fields_
     }
@@ -333,7 +341,7 @@ def runtime(
         all_buffers=buffers,
         queue_size=ctypes.sizeof(BlockQueue),
         queue_bytes=ctypes.sizeof(BlockQueue) + 8 * buffers,
-        paths_a_share=TURNS * lanes,
+        paths_a_share=2**32 if refills else TURNS * lanes,
         refusal=_REFUSAL,
         refusal_bytes=len(_REFUSAL) + 1,
         **{"yield": "SwitchToThread" if sys.platform == "win32" else "sched_yield"},

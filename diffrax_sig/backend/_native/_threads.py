@@ -21,6 +21,7 @@ def run_blocks(
     queue: BlockQueue,
     lanes: int,
     work_of_a_path: int,
+    refills: bool,
     report: Callable[[int], Any],
 ) -> None:
     """`task` takes turns until the queue is empty. `report` is told the paths done."""
@@ -31,7 +32,7 @@ def run_blocks(
     threads = max(min(wanted, len(cores)), 1)
     # Long paths are taken a block at a time, so that progress shows.
     turn = 1 + min(blocks // (threads * TURNS), _LONG_WORK * blocks // work)
-    queue.turn = turn * lanes
+    queue.turn = lanes if refills else turn * lanes
     # The caller shares a short run. It only watches a long one, as Python must for Ctrl-C.
     is_short, running = work < _LONG_WORK, []
     try:

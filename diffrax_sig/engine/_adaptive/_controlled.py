@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import all_finite, select
-from ...backend import Unrolled, unroll
+from ...backend import Turn, Unrolled, unroll
 from ...brownian import BrownianTree, Stream, oriented
 from ...control import Decision, PrevisibleController
 from ...equations import forward_terms
@@ -97,6 +97,31 @@ class Controlled(eqx.Module):
             first_control=begin,
             decide=as_arrays(decide, own, control, carry, *verdict),
             between=draw_between(stepper),
+        )
+
+    def alone(self, stepper: Stepper, stream: Stream) -> tuple[Turn, tuple, Carry]:
+        """For `run_alone`: one path's turn, its control, and its first carry."""
+
+        def prepare(state: tuple) -> tuple:
+            progress, step, _ = state[0]
+            between = stepper.between(step.stream, progress.accepted)
+            return state, step._replace(between=between)
+
+        def move(carry: Carry, step: ControlledStep) -> tuple:
+            noise = self.path(step), step.made_jump, step.between
+            after, error = stepper.attempt(carry, *step[:2], *noise)
+            return after, (carry, after, error)
+
+        def decide(state: tuple, _: ControlledStep, verdict: tuple) -> tuple:
+            control, kept = self.decide(stepper, state[0], *verdict)
+            return (control, None), kept
+
+        first = self.first_step(stream)
+        carry = stepper.start(*first[:2], self.path(first), blank_between(stepper))
+        return (
+            Turn(None, prepare, move, decide),
+            (self.begin(stepper, stream), None),
+            carry,
         )
 
     def path(self, step: ControlledStep) -> diffrax.AbstractBrownianPath:

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics import all_finite, like, select
-from ...backend import Unrolled, from_cells, unroll
-from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, leaves_of, scaled
+from ...backend import Turn, Unrolled, from_cells, unroll, unwritten, with_row
+from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, at, leaves_of, scaled
 from ...observe import Between
 from ...signature import Increment, Piece, half, increment_of, reverse
 from ...stepping import for_step, size
@@ -112,14 +112,9 @@ class Halving(eqx.Module):
 
     def driver(self, stepper: Stepper, own: Any) -> "Stack":
         """`own` is shaped for one path."""
-        sde = stepper.sde
-        shape = GAUSSIAN_FIELDS[self.levy_area], size(sde.noise_shape)
-        noise = jnp.zeros(shape, sde.time_dtype)
+        step = self._first_step(stepper)
+        noise, shape = step.noise, step.noise.shape
         control = self.first(Stream(jnp.uint32(0), jnp.uint32(0)), noise)
-        t0, h = jnp.asarray(self.stops.times[0]), jnp.asarray(self.sizes.shortest)
-        step = HalvingStep(
-            t0, t0 + h, h, noise, jnp.asarray(False), blank_between(stepper)
-        )
         mine = stepper.with_own
 
         def start(own: Any, step: HalvingStep) -> Carry:
@@ -136,6 +131,37 @@ class Halving(eqx.Module):
         decide = unroll(self.decide, control, step.h, flag, verdict)
         between = draw_between(stepper)
         return Stack(self, start, attempt, prepare, decide, step, between)  # pyright: ignore
+
+    def alone(self, stepper: Stepper, stream: Stream) -> tuple[Turn, tuple, Carry]:
+        """For `run_alone`: one path's turn, its control and stack, and its first carry."""
+        first = self._first_step(stepper)
+
+        def prepare(state: tuple) -> tuple:
+            before, stack = state
+            stream, index = self.address(before)
+            normals = stream.draws(index, *first.noise.shape)
+            level, accepted = before.node.level, before.progress.accepted
+            control, late, step, tried = self.prepare(before, at(stack, level), normals)
+            stack = with_row(stack, late, _pushed_row(level, control.node.level))
+            step = step._replace(between=stepper.between(control.stream, accepted))
+            return (control, stack), (step, tried)
+
+        def decide(state: tuple, step: tuple, verdict: Verdict) -> tuple:
+            control, kept = self.decide(state[0], step[0].h, step[1], verdict)
+            return (control, state[1]), kept
+
+        move = lambda carry, step: self.attempt(stepper, carry, step[0])
+        state = self.first(stream, first.noise), unwritten(first.noise, self.depth + 1)
+        carry = stepper.start(*first[:2], self.path(stepper, first), first.between)
+        return Turn(None, prepare, move, decide), state, carry
+
+    def _first_step(self, stepper: Stepper) -> HalvingStep:
+        shape = GAUSSIAN_FIELDS[self.levy_area], size(stepper.sde.noise_shape)
+        noise = jnp.zeros(shape, stepper.sde.time_dtype)
+        t0, h = jnp.asarray(self.stops.times[0]), jnp.asarray(self.sizes.shortest)
+        return HalvingStep(
+            t0, t0 + h, h, noise, jnp.asarray(False), blank_between(stepper)
+        )
 
     def first(self, stream: Stream, noise: Noise) -> Control:
         place = jnp.zeros((), np.int32 if self.depth <= 30 else np.int64)
@@ -326,13 +352,17 @@ class Stack(AbstractDriver):
         control, late, step, tried = jax.vmap(self.prepare, (0, 0, 1))(
             control, popped, normals
         )
-        # Row 0 is never popped, so it takes the half of a node that was not halved.
-        rows = rows + jnp.where(control.node.level > level, control.node.level, 0)
+        rows = rows + _pushed_row(level, control.node.level)
         scratch = with_rows(scratch, rows, from_cells(late).reshape(len(level), -1))
         step = step._replace(between=self.between(control.stream, control.progress))
         after, verdict = jax.vmap(self.attempt)(carry, own, step)
         control, kept = jax.vmap(self.decide)(control, step.h, tried, verdict)
         return Lanes(by_lane(kept, after, carry), own, control), scratch, kept, step
+
+
+def _pushed_row(before: Array, after: Array) -> Array:
+    """Row 0 is never popped, so it takes the half of a node that was not halved."""
+    return jnp.where(after > before, after, 0)
 
 
 def _fields(piece: Piece) -> Noise:

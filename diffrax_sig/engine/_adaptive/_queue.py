@@ -56,12 +56,8 @@ class Batch(eqx.Module):
 
     def saved_row(self, paths: Array, before: Progress, after: Progress) -> Array:
         """The row of `Run.saved` that an iteration fills, or one past the end."""
-        stops = self.driver.stops
-        row, saved = (
-            jax.vmap(lambda k, table=table: stops.at(table, k, 1))(before.segment)
-            for table in (stops.rows, stops.saved)
-        )
-        fills = (after.segment > before.segment) & saved & (row < self.rows)
+        row = jax.vmap(self.driver.stops.filled_row)(before.segment, after.segment)
+        fills = (row >= 0) & (row < self.rows)
         return jnp.where(fills, paths * self.rows + row, self.paths * self.rows)
 
 

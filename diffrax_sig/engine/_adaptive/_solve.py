@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._checks import as_count, as_float, as_positive, describe, is_traced, require
-from ..._numerics import all_finite, replaced
+from ..._numerics import all_finite, replaced, select
 from ...backend import Lanes, default_batch_size, from_cells
 from ...brownian import OneStep, Stream
 from ...control import (
@@ -25,15 +25,15 @@ from ...equations import AbstractSDE, needs_previsible_steps
 from ...signature import Increment, SwingLevyArea
 from ...stepping import traits_of
 from .._inputs import Inputs
-from .._loop import finish_paths
 from .._outcome import Outcome, Status, has_nan
 from .._paths import finest_step, tree_for
 from .._stages import Stages
-from .._stepper import Stepper, without_span
+from .._stepper import Carry, Stepper, without_span
+from ._alone import run_alone
 from ._controlled import Controlled
 from ._driver import Progress, by_lane, has_stopped
 from ._halving import Halving
-from ._queue import Batch
+from ._queue import Batch, Run
 from ._reverse import run
 from ._sizes import Sizes
 from ._stops import Stops
@@ -61,7 +61,7 @@ def needs_tree(solver: diffrax.AbstractSolver) -> bool:
 
 
 class AdaptiveSteps(eqx.Module):
-    """Maps a batch of path indices to their saved states.
+    """Maps a path's index, or a batch of them, to its outcome.
 
     Attributes:
         stream: Path i takes its noise from child i.
@@ -191,47 +191,60 @@ class AdaptiveSteps(eqx.Module):
         stepper = Stepper(without_span(sde), solver, stages)
         return AdaptiveSteps(stepper, rules, stream, inputs, rows, stop_on_failure)
 
-    def __call__(self, indices: Int[Array, " paths"]) -> tuple[Outcome, None]:
-        paths, streams = len(indices), self.stream.child(indices)
+    def __call__(self, indices: Int[Array, "*paths"]) -> tuple[Outcome, None]:
+        lanes, streams = Lanes.of(indices), self.stream.child(indices)
         own = self.inputs and self.inputs.own(self.stepper, indices)
-        own, lost = self._with_finite_starts(own)
+        own, lost = lanes.map(self._with_finite_start)(own)
+        if lanes.count is None:
+            stepper = self.stepper.with_own(own)
+            first, found = run_alone(self.rules, stepper, streams, self.rows, lost)
+        else:
+            first, found = self._run_batch(indices, streams, own, lost)
+        return lanes.map(self._outcome)(own, lost, first, found), None
+
+    def _run_batch(
+        self, indices: Array, streams: Stream, own: Any, lost: Array | None
+    ) -> tuple[Carry, Run]:
         driver = self.rules.driver(self.stepper, jax.tree.map(lambda x: x[0], own))
 
         def start(own: Any, stream: Stream) -> Any:
             return driver.attempt.pack(driver.start(own, driver.safe_step(stream)))
 
         starts, count = jax.vmap(start)(own, streams), indices[-1] - indices[0] + 1
+        paths, first = len(indices), from_cells(starts)
         lanes = min(paths, max(_FEWEST_LANES, paths // _PATHS_PER_LANE))
-        first = from_cells(starts)
         idle = None if lost is None else lost | has_stopped(first)
         options = lanes, self.rows, self.stop_on_failure, idle
-        batch = Batch(driver, starts, own, streams, count, *options)
-        carry, saved, progress = from_cells(run(batch))
+        found = from_cells(run(Batch(driver, starts, own, streams, count, *options)))
+        by_path = lambda x: x.reshape(paths, self.rows, *x.shape[1:])
+        return first, found._replace(saved=jax.tree.map(by_path, found.saved))
+
+    def _with_finite_start(self, own: Any) -> tuple[Any, Bool[Array, ""] | None]:
+        """A path that an earlier run lost gets y0, since NaN would spoil gradients."""
+        if self.stepper.earlier is None:
+            return own, None
+        finite = all_finite(own.sde.y0)
+        sde = replaced(own.sde, y0=select(finite, own.sde.y0, self.stepper.sde.y0))
+        return replaced(own, sde=sde), ~finite
+
+    def _outcome(
+        self, own: Any, lost: Array | None, first: Carry, found: Run
+    ) -> Outcome:
+        (carry, saved, progress), stops = found, self.rules.stops
         if lost is not None:
             status = jnp.where(lost, Status.NOT_FINITE.value, progress.status)
             first = first._replace(y=_nan_where(lost, first.y))
             progress = progress._replace(status=status)
-        saved = jax.tree.map(lambda x: x.reshape(paths, self.rows, *x.shape[1:]), saved)
-        saved = jax.vmap(self._at_save_times)(first.saved, saved, carry.saved, progress)
-        stops, failed = self.rules.stops, progress.status != 0
-        ys, observed, end = finish_paths(
-            Lanes(paths), self.stepper, own, carry, saved, stops.times[-1]
+        saved = self._at_save_times(first.saved, saved, carry.saved, progress)
+        ys, observed, end = self.stepper.with_own(own).finish(
+            carry, saved, stops.times[-1]
         )
-        only_end = not self.rows and stops.saves.size == 1
+        assert end is not None
+        only_end, failed = not self.rows and stops.saves.size == 1, progress.status != 0
         end = end._replace(y=None if only_end else _nan_where(failed, end.y))
-        undefined = ~failed & jax.vmap(has_nan, axis_size=paths)(observed)
+        undefined = ~failed & has_nan(observed)
         status = jnp.where(undefined, Status.OBSERVED_NAN.value, progress.status)
-        counts = progress.accepted, progress.rejected
-        return Outcome(ys, status, *counts, observed, end), None
-
-    def _with_finite_starts(self, own: Any) -> tuple[Any, Bool[Array, " paths"] | None]:
-        """A path that an earlier run lost gets y0, since NaN would spoil gradients."""
-        if self.stepper.earlier is None:
-            return own, None
-        finite = jax.vmap(all_finite)(own.sde.y0)
-        spare = jax.tree.map(lambda x: x[None], self.stepper.sde.y0)
-        sde = replaced(own.sde, y0=by_lane(finite, own.sde.y0, spare))
-        return replaced(own, sde=sde), ~finite
+        return Outcome(ys, status, progress.accepted, progress.rejected, observed, end)
 
     def _at_save_times(
         self, first: Any, rows: Any, last: Any, progress: Progress
@@ -253,8 +266,8 @@ class AdaptiveSteps(eqx.Module):
         return jax.tree.map(leaf, first, rows, last)
 
 
-def _nan_where(flags: Bool[Array, " paths"], tree: Any) -> Any:
-    return by_lane(~flags, tree, jax.tree.map(lambda _: np.nan, tree))
+def _nan_where(flag: Bool[Array, ""], tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.where(flag, np.nan, x), tree)
 
 
 def _longest(

@@ -51,3 +51,8 @@ class Stops(NamedTuple):
         if len(table) == 2:
             return table[end]
         return table.at[segment + end].get(mode="clip", wrap_negative_indices=False)
+
+    def filled_row(self, before: Int[Array, ""], after: Int[Array, ""]) -> Array:
+        """The row that is saved on going from one segment to another, or −1."""
+        row, saved = (self.at(table, before, 1) for table in (self.rows, self.saved))
+        return jnp.where((after > before) & saved, row, -1)

@@ -1,0 +1,44 @@
+"""The adaptive steps of one path, for the kernel, which refills its lanes by itself."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ...backend import path_loop, unwritten
+from ...brownian import Stream
+from .._stepper import Carry, Stepper
+from ._controlled import Controlled
+from ._driver import has_stopped
+from ._halving import Halving
+from ._queue import Run
+
+
+def run_alone(
+    rules: Halving | Controlled,
+    stepper: Stepper,
+    stream: Stream,
+    rows: int,
+    lost: Bool[Array, ""] | None,
+) -> tuple[Carry, Run]:
+    """The first carry, and the run. Rows that the path does not reach hold anything."""
+    turn, (control, scratch), first = rules.alone(stepper, stream)
+    if lost is not None:
+        progress = control.progress._replace(running=~(lost | has_stopped(first)))
+        control = control._replace(progress=progress)
+
+    def decide(state: Any, step: Any, verdict: Any) -> tuple:
+        before = state[0].progress
+        state, kept = turn.decide(state, step, verdict)
+        row = rules.stops.filled_row(before.segment, state[0].progress.segment)
+        # One more row takes the steps that fill none.
+        return state, kept, [jnp.where(row < 0, rows, row)] * bool(rows)
+
+    whole = turn._replace(goes_on=lambda x: x[0].progress.running, decide=decide)
+    tapes, parts = [unwritten(first.saved, rows + 1)] * bool(rows), [lambda x: x.saved]
+    (control, _), carry, tapes = path_loop(
+        whole, (control, scratch), first, tapes, parts[: len(tapes)], holds_steps=True
+    )
+    saved = tapes[0] if rows else jax.tree.map(lambda x: x[None], carry.saved)
+    return first, Run(carry, jax.tree.map(lambda x: x[:rows], saved), control.progress)
