@@ -7,8 +7,8 @@ from .._scalars import JOINS
 from ._indexed import Indexed, Moves, in_buffer, raveled, unraveled, written
 from ._program import Program, Scalar
 
-# Below this, each entry of the result is compared with each of the update.
-_MOST_COMPARISONS = 256
+# Up to so many entries of the update are compared with each entry of the result.
+_MOST_COMPARED = 12
 
 
 def scattered(
@@ -16,9 +16,7 @@ def scattered(
 ) -> Indexed | None:
     """None where the rule of `Moves` is cheap."""
     params, join = equation.params, JOINS.get(equation.primitive.name)
-    is_few = (
-        math.prod(indices.shape[:-1]) == 1 or x.size * new.size <= _MOST_COMPARISONS
-    )
+    is_few = math.prod(indices.shape[:-1]) == 1 or new.size <= _MOST_COMPARED
     if is_few or (join is None and params["update_jaxpr"]):
         return None
     moves, numbers = Moves(program, x.shape), params["dimension_numbers"]
