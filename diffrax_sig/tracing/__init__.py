@@ -17,7 +17,7 @@ from ._transforms import (
     warn_if_differentiated,
     with_varied,
 )
-from ._walker import bind, called, opened, rewritten, scan_sizes, walk
+from ._walker import bind, called, equations, opened, rewritten, scan_sizes, walk
 
 __all__ = [
     "ELEMENTWISE",
@@ -30,6 +30,7 @@ __all__ = [
     "depends_on",
     "differentiated",
     "divisors_in_time",
+    "equations",
     "find_jump_times",
     "find_jump_tracers",
     "fingerprint",

@@ -75,6 +75,21 @@ def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
     return len(fixed), len(carried)
 
 
+def _inside(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        for part in value if isinstance(value, tuple) else (value,):
+            if isinstance(part, jex.Jaxpr | jex.ClosedJaxpr):
+                yield part
+
+
+def equations(program: Any) -> Iterator[Any]:
+    """Its equations, and those of the calls, branches and loops inside."""
+    for equation in opened(program).eqns:
+        yield equation
+        for part in _inside(equation):
+            yield from equations(part)
+
+
 def constants(program: Any) -> Iterator[Any]:
     """Its constants and literals, and those of the calls, branches and loops inside."""
     yield from getattr(program, "consts", ())
@@ -82,10 +97,8 @@ def constants(program: Any) -> Iterator[Any]:
     atoms = (x for equation in jaxpr.eqns for x in equation.invars)
     yield from (x.val for x in (*atoms, *jaxpr.outvars) if isinstance(x, jex.Literal))
     for equation in jaxpr.eqns:
-        for value in equation.params.values():
-            for part in value if isinstance(value, tuple) else (value,):
-                if isinstance(part, jex.Jaxpr | jex.ClosedJaxpr):
-                    yield from constants(part)
+        for part in _inside(equation):
+            yield from constants(part)
 
 
 def rewritten(program: Any, rewrite: Callable[[Any], Any]) -> Any:

@@ -249,6 +249,13 @@ def test_tables_are_looked_up(fences):
     )
 
 
+@pytest.mark.parametrize("size", [5, 40])
+def test_a_sort_of_integers_is_stable(size):
+    x = np.random.default_rng(0).choice(edge_cases(np.int32), (21, size))
+    function = lambda x: (jnp.sort(x), jnp.argsort(x), jnp.argsort(x > 0))
+    assert_same(by_kernel(function, x), by_jax(function, x))
+
+
 def test_jaxs_random_numbers_are_the_same():
     is_rejected = lambda key: jax.random.uniform(key) < 0.7
     next_key = lambda key: jax.random.split(key)[0]

@@ -9,6 +9,7 @@ import jax
 import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._random import threefry
 from .._scalars import Unfit
@@ -16,6 +17,7 @@ from .._scalars import Unfit
 _THREEFRY = jax.extend.random.threefry_prng_impl
 # Ours, Equinox's and Lineax's, whose implementations are plain JAX.
 _BY_IMPLEMENTATION = {"linear_solve", "maybe_set", "path_loop"}
+_MOST_SORTED = 2048
 
 
 def is_key(aval: Any) -> bool:
@@ -69,6 +71,33 @@ def _threefry(*words: Any) -> tuple[Any, Any]:
     return threefry(key0, key1, a, b)
 
 
+def _sort(*xs: Any, dimension: int, num_keys: int, is_stable: bool) -> list[Any]:
+    """By insertion, which suits Equinox's checkpoints: they are few and nearly in order."""
+    keys = xs[0]
+    if (
+        keys.shape[1:]
+        or num_keys > 1
+        or keys.dtype.kind == "f"
+        or len(keys) > _MOST_SORTED
+    ):
+        raise Unfit("the operation sort")
+    at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    put = functools.partial(
+        lax.dynamic_update_slice_in_dim, axis=0, allow_negative_indices=False
+    )
+
+    def is_early(state: Any) -> Any:
+        j, (keys, *_) = state
+        return (j > 0) & (at(keys, j) < at(keys, j - 1))[0]
+
+    def swap(state: Any) -> Any:
+        j, xs = state
+        return j - 1, [put(put(x, at(x, j), j - 1), at(x, j - 1), j) for x in xs]
+
+    insert = lambda j, xs: lax.while_loop(is_early, swap, (j, xs))[1]
+    return lax.fori_loop(jnp.int32(1), jnp.int32(len(keys)), insert, list(xs))
+
+
 _RULES: dict[str, Callable[..., Any]] = {
     "iota_2x32_shape": _iota_in_words,
     "random_bits": _random_bits,
@@ -80,6 +109,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     ),
     "random_unwrap": lambda keys: keys,
     "random_wrap": lambda words, impl: words,
+    "sort": _sort,
     "threefry2x32": _threefry,
     "unvmap_all": jnp.all,
     "unvmap_any": jnp.any,

@@ -147,6 +147,25 @@ class Program(Graph):
             raise Overwritten
         return super().settled(number, final=final)
 
+    def choice(self, number: int) -> tuple[int, ...] | None:
+        """If a node is one of two constants, its test and those for false and true."""
+        node = self.nodes[number]
+        if node.name != "select_n" or self.nodes[node.operands[0]].dtype != BOOL:
+            return None
+        is_known = all(self.value(x) is not None for x in node.operands[1:])
+        return node.operands if is_known else None
+
+    def _simplified(
+        self, name: str, operands: Sequence[int], dtype: Any, params: Any
+    ) -> int | None:
+        """A comparison may hold for either of two constants."""
+        if name == "lt" and self.value(bound := operands[1]) is not None:
+            cases = (self.choice(operands[0]) or ())[1:]
+            answers = {bool(self.value(x) < self.value(bound)) for x in cases}
+            if len(answers) == 1 and self.nodes[bound].dtype.kind == "i":
+                return self.constant(answers.pop(), BOOL)
+        return super()._simplified(name, operands, dtype, params)
+
     def region_of(self, number: int) -> int:
         return self._regions[max(self._depends[number].bit_length() - 1, 0)]
 

@@ -182,6 +182,9 @@ class Graph:
     def _folded(
         self, name: str, values: list[Any], dtype: Any, params: Any
     ) -> int | None:
+        if name == "nextafter" and abs(values[0]) > np.finfo(dtype).tiny:
+            with np.errstate(all="ignore"):  # Diffrax takes a hundred in a row.
+                return self.constant(np.nextafter(*values), dtype)
         # NumPy and XLA differ on integers that are out of range or divided by zero.
         rounds = values[0].dtype.kind == "f" and dtype.kind in "iu"
         if (
