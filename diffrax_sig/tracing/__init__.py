@@ -12,6 +12,7 @@ from ._roots import with_flat_roots
 from ._sparsity import sparsity
 from ._transforms import (
     differentiated,
+    has_primitive,
     jvp_of,
     varying,
     warn_if_differentiated,
@@ -34,6 +35,7 @@ __all__ = [
     "find_jump_times",
     "find_jump_tracers",
     "fingerprint",
+    "has_primitive",
     "is_coordinatewise",
     "is_index",
     "jvp_of",

@@ -2,26 +2,26 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ..._checks import warn
-from ...tracing import with_varied
+from ...tracing import has_primitive
 from .._batch_axes import BatchAxes
-from .._markers import block_max
 from .._path_loop import reversible
 from .._scalars import Unfit
+from . import _derivatives
+from ._derivatives import Flags
 from ._kernel import Kernel, PathProgram
 from ._machine import host
-
-Flags = tuple[bool, ...]
 
 # Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
 _MOST_OPERATIONS = 6000
@@ -30,6 +30,8 @@ _DERIVATIVE_GROWTH = 4
 _MOST_IF_FORCED = 60_000
 # Each is a sum that every lane carries. XLA makes matrix products of a network's.
 _MOST_DIFFERENTIATED = 128
+# So few are sooner in forward mode, beside the value and on the same noise.
+_MOST_COLUMNS = 4
 # Vector registers that each number fills. Several hide the latency of a step's long chain.
 _REGISTERS = 4
 # A longer step has work enough in flight, and would spill more. By the count of registers.
@@ -118,38 +120,54 @@ class PathFunction:
         return self._made[key]
 
     def tangent(self, moving: Flags) -> "PathFunction":
-        """From the inputs and the tangents of some, to the tangents of the outputs."""
-        count, wanted = len(self.inputs), self.differentiable
-
-        def function(index: Array, *xs: Array) -> Sequence[Array]:
-            run = functools.partial(jex.jaxpr_as_fun(self.closed), index)
-            return jax.jvp(
-                *with_varied(run, xs[:count], moving, wanted), [*xs[count:]]
-            )[1]
-
+        wanted = self.differentiable
+        function = _derivatives.tangent(self._run, moving, wanted)
         more = _of(self.inputs, moving), _of(self.own, moving)
         outputs = _of(self.outputs, wanted), _of(self.summed, wanted)
         return self._derived(("tangent", moving), function, *more, *outputs)
 
     def cotangent(self, moving: Flags, used: Flags, most_steps: int) -> "PathFunction":
-        """From the inputs and the cotangents of some outputs, to those of some inputs."""
-        count = len(self.inputs)
-
-        def function(index: Array, *xs: Array) -> Sequence[Array]:
-            closed = self.closed if self.order else reversible(self.closed, most_steps)
-            run = functools.partial(jex.jaxpr_as_fun(closed), index)
-            run, point = with_varied(run, xs[:count], moving, used)
-            if self.order:
-                return _pulled_back_by_columns(run, point, xs[count:])
-            return jax.vjp(run, *point)[1]([*xs[count:]])
+        def function(*xs: Array) -> Sequence[Array]:
+            if not self.order:
+                run = jex.jaxpr_as_fun(reversible(self.closed, most_steps))
+                return _derivatives.cotangent(run, moving, used)(*xs)
+            if not self.suits_derivative(moving):
+                raise Unfit("a second reverse pass in many numbers")
+            return _derivatives.cotangent_by_columns(self._run, moving, used)(*xs)
 
         more = _of(self.outputs, used), tuple(not x for x in _of(self.summed, used))
         outputs = _of(self.inputs, moving), tuple(not x for x in _of(self.own, moving))
         key = "cotangent", moving, used, most_steps
         return self._derived(key, function, *more, *outputs)
 
+    def with_jacobian(self, moving: Flags) -> "PathFunction | None":
+        """None if that is slower than a second kernel, or has no rule."""
+        shapes, wanted = (
+            [x.shape for x in _of(self.inputs, moving)],
+            self.differentiable,
+        )
+        columns = sum(map(math.prod, shapes))
+        if not 0 < columns <= _MOST_COLUMNS or any(self.summed):
+            return None
+        if has_primitive(self.closed, "custom_vjp_call"):
+            return None
+        function = _derivatives.with_jacobian(self._run, moving, wanted, shapes, 0)
+        wide = lambda x: jax.core.ShapedArray((columns, *x.shape), x.dtype)
+        outputs = [*map(wide, _of(self.outputs, wanted)), *self.outputs]
+        kinds = (False,) * len(outputs), self.sampled
+        return self._derived(("jacobian", moving), function, (), (), outputs, *kinds)
+
+    def _run(self, *inputs: Array) -> Sequence[Array]:
+        return jex.jaxpr_as_fun(self.closed)(*inputs)
+
     def _derived(
-        self, key: Hashable, function: Any, more: Any, own: Flags, *outputs: Any
+        self,
+        key: Hashable,
+        function: Any,
+        more: Any,
+        own: Flags,
+        outputs: Any,
+        *kinds: Any,
     ) -> "PathFunction":
         inputs = [*self.inputs, *more]
 
@@ -162,39 +180,13 @@ class PathFunction:
 
         if key not in self._made:
             self._made[key] = PathFunction(
-                trace, inputs, outputs[0], self.own + own, outputs[1], 0, self.order + 1
+                trace, inputs, outputs, self.own + own, *kinds, order=self.order + 1
             )
         return self._made[key]
 
 
 def _of(items: Sequence[Any], flags: Sequence[bool]) -> tuple:
     return tuple(itertools.compress(items, flags))
-
-
-def _pulled_back_by_columns(
-    run: Callable[..., Any], point: list[Array], cotangents: Sequence[Array]
-) -> list[Array]:
-    """Reverse mode by forward mode along each input, for the loops of a derivative."""
-    ends = np.cumsum([x.size for x in point])
-    if ends[-1] > _MOST_DIFFERENTIATED:
-        raise Unfit(f"a second reverse pass in over {_MOST_DIFFERENTIATED} numbers")
-
-    def column(j: Array, found: list[Array]) -> list[Array]:
-        hits = [
-            j == np.arange(end - x.size, end, dtype=np.int32).reshape(x.shape)
-            for x, end in zip(point, ends, strict=True)
-        ]
-        unit = [hit.astype(x.dtype) for hit, x in zip(hits, point, strict=True)]
-        pairs = list(zip(jax.jvp(run, point, unit)[1], cotangents, strict=True))
-        total = lambda dtype: sum(jnp.sum(a * b).astype(dtype) for a, b in pairs)
-        return [
-            jnp.where(hit, total(x.dtype), x)
-            for hit, x in zip(hits, found, strict=True)
-        ]
-
-    # The reader would write out a loop whose length it knew.
-    count = block_max(jnp.int32(ends[-1]))
-    return lax.fori_loop(jnp.int32(0), count, column, list(map(jnp.zeros_like, point)))
 
 
 def guarded(part: str, is_forced: bool, action: Callable[[], Any]) -> Any:

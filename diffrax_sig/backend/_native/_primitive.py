@@ -18,12 +18,14 @@ import numpy as np
 from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
-from ...tracing import jvp_of, program_primitive, with_varied
+from ...tracing import jvp_of, program_primitive
 from .._batch_axes import BatchAxes
 from .._job import refusal
 from .._scalars import Unfit
+from . import _derivatives
 from ._call import check_room, checked, custom_call
-from ._function import Flags, PathFunction, guarded
+from ._derivatives import Flags
+from ._function import PathFunction, guarded
 from ._kernel import Kernel, header
 
 
@@ -66,33 +68,33 @@ class Paths:
         )
 
     def tangent(self, moving: Flags) -> "Paths":
-        count, wanted = len(moving), self.function.differentiable
-
-        def by_xla(first: Array, *xs: Array) -> Sequence[Array]:
-            run = functools.partial(self.by_xla, first)
-            return jax.jvp(
-                *with_varied(run, xs[:count], moving, wanted), [*xs[count:]]
-            )[1]
-
-        return dataclasses.replace(
-            self,
-            function=self.function.tangent(moving),
-            by_xla=by_xla,
-            primal=(self, moving),
-        )
+        by_xla = _derivatives.tangent(self.by_xla, moving, self.function.differentiable)
+        return self._with(self.function.tangent(moving), by_xla, (self, moving))
 
     def cotangent(self, moving: Flags, used: Flags) -> "Paths":
-        count = len(moving)
-
-        def by_xla(first: Array, *xs: Array) -> Sequence[Array]:
-            run = functools.partial(self.by_xla, first)
-            run, point = with_varied(run, xs[:count], moving, used)
-            return jax.vjp(run, *point)[1]([*xs[count:]])
-
         # A round bound lets most counts of steps share a kernel.
         most = 4 ** math.ceil(math.log2(max(self.steps, 1)) / 2)
-        function = self.function.cotangent(moving, used, most)
-        return dataclasses.replace(self, function=function, by_xla=by_xla, primal=None)
+        by_xla = _derivatives.cotangent(self.by_xla, moving, used)
+        return self._with(self.function.cotangent(moving, used, most), by_xla)
+
+    def with_jacobian(self, moving: Flags, axes: BatchAxes) -> "Paths | None":
+        """None unless one kernel can give the value and all its slopes, and sooner."""
+        if (function := self.function.with_jacobian(moving)) is None:
+            return None
+        shapes = [x.shape for x in itertools.compress(function.inputs, moving)]
+        flags = moving, self.function.differentiable
+        job = self._with(
+            function, _derivatives.with_jacobian(self.by_xla, *flags, shapes, 1)
+        )
+        try:
+            return job.kernel(axes) and job
+        except Unfit:
+            return None
+
+    def _with(self, function: PathFunction, by_xla: Any, primal: Any = None) -> "Paths":
+        return dataclasses.replace(
+            self, function=function, by_xla=by_xla, primal=primal
+        )
 
 
 def _shapes(*_: Any, job: Paths, axes: BatchAxes) -> list[Any]:
@@ -165,15 +167,24 @@ def _jvp(primals: Any, tangents: Any, *, job: Paths, axes: BatchAxes) -> Any:
     function, wanted = job.function, job.function.differentiable
     if not (job.is_forced or function.order or function.suits_derivative(moving)):
         return jvp_of(functools.partial(_by_xla, job=job, axes=axes), primals, tangents)
-    results, changes = _bind(*primals, job=job, axes=axes), iter(())
-    if any(wanted) and any(moving):
-        masks = *axes.masks, *itertools.compress(axes.masks[1:], moving)
-        inputs = *primals, *itertools.compress(tangents[1:], moving)
-        both = axes._replace(masks=masks)
-        changes = iter(_bind(*inputs, job=job.tangent(moving), axes=both))
-    zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
+    own_axes = axes._replace(masks=axes.masks[1:])
+    tangents = list(itertools.compress(tangents[1:], moving))
+    masks, count = tuple(itertools.compress(own_axes.masks, moving)), sum(wanted)
+    if not (count and tangents):
+        results, changes = _bind(*primals, job=job, axes=axes), []
+    elif both := job.with_jacobian(moving, own_axes):
+        outputs = _bind(*primals, job=both, axes=axes)
+        own = tuple(itertools.compress(function.own, moving))
+        apply = lambda *xs: _derivatives.applied([*xs[:count]], [*xs[count:]], own)
+        apply = axes.mapped(apply, (*[axes.every] * count, *masks))
+        results, changes = outputs[count:], apply(*outputs[:count], *tangents)
+    else:
+        results = _bind(*primals, job=job, axes=axes)
+        wider = axes._replace(masks=axes.masks + masks)
+        changes = _bind(*primals, *tangents, job=job.tangent(moving), axes=wider)
+    source, zero = iter(changes), lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())
     pairs = zip(results, wanted, strict=True)
-    return results, [next(changes, zero(x)) if flag else zero(x) for x, flag in pairs]
+    return results, [next(source, zero(x)) if flag else zero(x) for x, flag in pairs]
 
 
 def _transpose(cotangents: Any, first: Any, *inputs: Any, job: Paths, axes: Any) -> Any:
