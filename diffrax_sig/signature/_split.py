@@ -32,16 +32,17 @@ def half(piece: Piece, normals: Sequence[Array], side: ArrayLike) -> Piece:
     H_half = H / 4 - Z / 2 + side / 2 * _difference_of_H(piece, normals[1])
     if K is None:
         return Piece(h / 2, W_half, H_half)
-    K_half = K / 8 - root / math.sqrt(3072) * normals[1]
-    K_half = K_half + side * root / math.sqrt(2880) * normals[2]
+    K_half = K / 8 - root * 3072**-0.5 * normals[1]
+    K_half = K_half + side * root * 2880**-0.5 * normals[2]
     return Piece(h / 2, W_half, H_half, K_half)
 
 
 def _difference_of_H(piece: Piece, normal: Array) -> Array:
     """H of the first half minus H of the second."""
+    root = safe_sqrt(piece.dt)
     if piece.K is None:
-        return safe_sqrt(piece.dt / 12) * normal
-    return 7.5 * piece.K + safe_sqrt(piece.dt / 192) * normal
+        return root * 12**-0.5 * normal
+    return 7.5 * piece.K + root * 192**-0.5 * normal
 
 
 def swing_of(piece: Piece, normal: Array) -> Array:

@@ -1,7 +1,8 @@
 """The random numbers of a step, in short loops over full vectors.
 
 Threefry is a long chain of operations, which needs several registers in flight. Where a
-block has too few paths for that, the next steps of the same paths fill the vector.
+block has too few paths for that, the next steps of the same paths fill the vector, or
+else the other hashes of the same step.
 """
 
 import functools
@@ -28,16 +29,18 @@ def emit_draws(
     tags: str | None,
     lanes: int,
     width: int,
+    full: int,
 ) -> str:
     """Fill a row of `width` numbers for each that is wanted, and give the place of ours.
 
     Args:
         wanted: Places in the request's arrays, laid end to end.
         words: The two of the key, and the index.
-        out: Has room for one more row, which takes the words that are not wanted.
+        out: Has room for `full` more numbers, which take the words that are not wanted.
         spare: As much room again, for the normals' intermediate values.
         tags: If the key never changes, `out` has two such halves, and this is a place for
             the first index that each holds.
+        full: The width at which Threefry is quickest.
     """
     *keys, index = words
     code, steps = index.code, width // lanes
@@ -46,17 +49,22 @@ def emit_draws(
         array, coordinate = divmod(place, request.size)
         address = ((request.slot + array // 2) << COORDINATE_BITS) + coordinate
         rows.setdefault(address, [len(wanted)] * 2)[array % 2] = row
-    table = code.module.table([x for item in rows.items() for x in (item[0], *item[1])])
+    together = _side_by_side(len(rows), full // width)
+    turns = -(-len(rows) // together)
+    hashes = [*rows.items(), *[(0, [len(wanted)] * 2)] * (turns * together - len(rows))]
+    addresses = code.module.table([x for x, _ in hashes for _ in range(width)])
+    places = code.module.table([row * width for _, pair in hashes for row in pair])
 
     def fill(out: str, indices: Value) -> list[Value]:
-        vectors = (x.tiled(width) for x in (*keys, indices))
-        code.outlined(
-            "hash", _hash, out, *vectors, table, code.constant(len(rows), I32)
-        )
+        vectors = (x.tiled(width).tiled(together * width) for x in (*keys, indices))
+        hashed = procedure(functools.partial(_hash, width))
+        count = code.constant(turns, I32)
+        code.outlined(f"hash{width}", hashed, out, *vectors, addresses, places, count)
         if request.normal:
-            normals = procedure(functools.partial(_normals, width))
-            count = code.constant(len(wanted), I32)
-            code.outlined(f"normals{width}", normals, out, spare, count)
+            wide = width * _side_by_side(len(wanted), full // width)
+            normals = procedure(functools.partial(_normals, wide))
+            count = code.constant(-(-len(wanted) * width // wide), I32)
+            code.outlined(f"normals{wide}", normals, out, spare, count)
         return []
 
     if tags is None or steps == 1:
@@ -76,23 +84,34 @@ def emit_draws(
     return code.address(out, U32, (index - first) * lanes)
 
 
-@procedure
+def _side_by_side(count: int, most: int) -> int:
+    """How many of these to take in a turn, if few places are to be left empty."""
+    return most if -count % most <= count // 4 else _side_by_side(count, most // 2)
+
+
 def _hash(
-    out: str, key0: Value, key1: Value, index: Value, table: str, count: Value
+    width: int,
+    out: str,
+    key0: Value,
+    key1: Value,
+    index: Value,
+    addresses: str,
+    places: str,
+    turns: Value,
 ) -> None:
-    """The table has an address and two rows for each hash."""
-    code, width = index.code, index.lanes
+    """A vector holds several hashes of this width. Each has two places in `out`."""
+    code, together = index.code, index.lanes // width
     hashed = threefry_of(key0, key1, index)
 
-    def hash_one(k: Value) -> None:
-        address, *rows = (
-            code.load(code.address(table, I32, 3 * k + i), U32) for i in range(3)
-        )
-        words = hashed(address.tiled(width))
-        for row, word in zip(rows, words, strict=True):
-            code.store(code.address(out, U32, row * width), word)
+    def turn(k: Value) -> None:
+        pointer = code.address(addresses, U32, k * index.lanes)
+        words = hashed(code.load(pointer, U32, index.lanes))
+        for j in range(2 * together):
+            place = code.load(code.address(places, I32, 2 * together * k + j), I32)
+            part = words[j % 2].part(j // 2 * width, width)
+            code.store(code.address(out, U32, place), part)
 
-    code.repeat(count, hash_one)
+    code.repeat(turns, turn)
 
 
 def _normals(width: int, out: str, spare: str, rows: Value) -> None:

@@ -267,9 +267,10 @@ class Emitter:
                 f"{tags} = alloca [2 x i64]\n"
                 f"store [2 x i64] [i64 -1, i64 -1], ptr {tags}\n"
             )
-        size = 4 * width * (len(wanted) + 1)
+        size = 4 * (width * len(wanted) + self.noise_lanes)
         room = self._allocated(size * (1 + bool(tags))), self._allocated(size)
-        first = emit_draws(node.detail, wanted, words, *room, tags, lanes, width)
+        widths = lanes, width, self.noise_lanes
+        first = emit_draws(node.detail, wanted, words, *room, tags, *widths)
         return first, wanted, width
 
     def _emit_draw(self, number: int, node: Node) -> Value:

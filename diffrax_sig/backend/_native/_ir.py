@@ -139,6 +139,14 @@ class Value:
         shuffle = f"shufflevector {kind} {text}, {kind} poison, {order}"
         return self.code.value(shuffle, self.dtype, lanes)
 
+    def part(self, first: int, lanes: int) -> "Value":
+        """So many of its lanes, from the `first` on."""
+        if lanes == 1:
+            return self.code.lane(self, self.code.constant(first, I32))
+        order = self.code.ramp(range(first, first + lanes))
+        shuffle = f"shufflevector {self}, {self.type} poison, {order}"
+        return self.code.value(shuffle, self.dtype, lanes)
+
     def __add__(self, other: Any) -> "Value":
         if self.factors:
             return self.factors[0].fma(self.factors[1], other)

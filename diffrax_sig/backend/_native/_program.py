@@ -135,6 +135,22 @@ class Program(Graph):
             self._depends.append(self._depended(node.operands))
         return number
 
+    def apply(
+        self, primitive: Any, operands: Sequence[int], dtype: Any, **params: Any
+    ) -> int:
+        """A product is far quicker than a quotient, and as exact for a power of two."""
+        is_real = primitive is lax.div_p and dtype.kind == "f"
+        divisor = self.value(operands[1]) if is_real else None
+        if (
+            divisor is None
+            or abs(np.frexp(divisor)[0]) != 0.5
+            or not 1 < abs(divisor) < 2**64
+        ):
+            return super().apply(primitive, operands, dtype, **params)
+        return self.apply(
+            lax.mul_p, [operands[0], self.constant(1 / divisor, dtype)], dtype
+        )
+
     def _guarded(self, number: int, guards: int) -> int:
         """Noise is finite, so that of a coordinate with no diffusion is never drawn."""
         if guards.bit_count() == 1 and guards.bit_length() - 1 in self.well_scaled:

@@ -15,7 +15,7 @@ from ._program import Loop, Program
 from ._runtime import BlockQueue
 
 # Refilling costs about an iteration, so it waits until one lane in so many is idle.
-_LANES_PER_IDLE = 4
+_LANES_PER_IDLE = 8
 # Lanes no longer agree on a counter. That may make this much more of the work vectors.
 _MOST_GROWTH = 1.15
 # Each refill may clear and copy the buffers, whose entries count as this much of a node.
