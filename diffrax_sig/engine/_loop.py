@@ -1,12 +1,15 @@
 """The one fixed-step loop. Its callers differ in steps, noise and what they keep."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..backend import Lanes, Turn, path_loop, with_row
@@ -25,7 +28,7 @@ class Tape(NamedTuple):
 
     Attributes:
         rows: How many there are.
-        row: The one that step k overwrites.
+        row: The one that step k overwrites. It never falls as k rises.
         part: Picks fields of the carry, or paths, and does no arithmetic.
     """
 
@@ -102,20 +105,32 @@ class Loop:
         if self.lanes.count is None:
             return self._advance_alone(step, position, k0, k1)
 
-        def iterate(k: Index, position: Position) -> Position:
+        def iterate(k: Index, position: Position, write: Any = with_row) -> Position:
             drawn, state = self._draw(position.source, interval := self.interval(k))
             carry = self._moved(step, position.carry, drawn, interval)
             spread, pairs = (
                 step.spread(carry),
                 zip(position.tapes, self.tapes, strict=True),
             )
-            rows = [
-                with_row(rows, tape.part(spread), tape.row(k)) for rows, tape in pairs
-            ]
+            rows = [write(rows, tape.part(spread), tape.row(k)) for rows, tape in pairs]
             return Position(carry, state, rows)
 
         if not (isinstance(k0, int) and isinstance(k1, int)):
             return jax.lax.fori_loop(jnp.int32(k0), k1, iterate, position)
+
+        def noting_rows(k: Index, state: tuple[Position, list[Array]]) -> tuple:
+            rows = [tape.row(k) for tape in self.tapes]
+            are_last = iter(
+                (k == k1 - 1) | (tape.row(k + 1) != row)
+                for tape, row in zip(self.tapes, rows, strict=True)
+            )
+            write = lambda *xs: _with_row_once(*xs, next(are_last))
+            written = [
+                with_row(x, np.True_, row)
+                for x, row in zip(state[1], rows, strict=True)
+            ]
+            return iterate(k, state[0], write), written
+
         # A gradient keeps the inputs of each step, and recomputes the rest.
         drawn = jax.eval_shape(
             lambda: self._draw(position.source, self.interval(jnp.int32(0)))[0]
@@ -123,7 +138,12 @@ class Loop:
         kept = sum(
             x.size * x.dtype.itemsize for x in jax.tree.leaves((position.carry, drawn))
         )
-        return _scan(lambda k, x: iterate(k0 + k, x), position, k1 - k0, kept)
+        start = position._replace(tapes=jax.lax.stop_gradient(position.tapes))
+        start = start, [jnp.zeros(tape.rows, bool) for tape in self.tapes]
+        end, written = _scan(lambda k, x: noting_rows(k0 + k, x), start, k1 - k0, kept)
+        return end._replace(
+            tapes=list(map(_where_rows, written, end.tapes, position.tapes))
+        )
 
     def _advance_alone(
         self, step: Any, position: Position, k0: Any, k1: Any
@@ -171,6 +191,35 @@ def finish_paths(
     """`Stepper.finish` for each path."""
     finish = lambda own, carry, saved: stepper.with_own(own).finish(carry, saved, t1)
     return lanes.map(finish)(own, carry, saved)
+
+
+@jax.custom_jvp
+def _with_row_once(rows: PyTree, row: PyTree, k: Index, is_last: Array) -> PyTree:
+    """`with_row`, for rows that have no derivative until they are written the last time.
+
+    The derivative can then be added. To go back over a write, XLA copies all the rows.
+    """
+    return with_row(rows, row, k)
+
+
+@functools.partial(_with_row_once.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple:
+    def added(rows: Any, row: Any) -> Any:
+        if isinstance(row, SymbolicZero):
+            return rows
+        rows = (
+            jnp.zeros(rows.shape, rows.dtype)
+            if isinstance(rows, SymbolicZero)
+            else rows
+        )
+        return rows.at[primals[2]].add(jnp.where(primals[3], row, 0))
+
+    return _with_row_once(*primals), jax.tree.map(added, *tangents[:2])
+
+
+def _where_rows(flags: Array, first: PyTree[Array], second: PyTree[Array]) -> PyTree:
+    choose = lambda a, b: jnp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+    return jax.tree.map(choose, first, second)
 
 
 def _scan(iterate: Callable[..., Any], loop: Any, steps: int, bytes_a_step: int) -> Any:

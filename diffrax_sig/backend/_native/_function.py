@@ -101,11 +101,7 @@ class PathFunction:
             return PathProgram(self.closed, self.sampled, rows, axes, most)
 
         program = self._kept(key := (is_forced, axes, rows), is_forced, read)
-        # An adaptive step cannot overlap its noise with the step before it.
-        refills = program.analysis.refilled is not None
-        is_long = program.widest_operations > _LONG_STEP[host().registers] * (
-            1 + refills
-        )
+        is_long = program.widest_operations > _LONG_STEP[host().registers]
         most = _REGISTERS // (1 + is_long) * host().vector_bytes // program.float_bytes
         lanes = min(max(1 << (side_by_side - 1).bit_length(), FEWEST_LANES), most)
         lanes = 1 if side_by_side <= 2 else lanes
