@@ -3,7 +3,6 @@
 Arrays have the batch's lanes as their last axis, along which XLA vectorises.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Float32, Int, UInt32
 
 from .._numerics import safe_divide
-from ..backend import in_memory
+from ..backend import unwritten, with_row
 from ..signature import Increment
 from ._cell import CellNoise
 from ._path import GAUSSIAN_FIELDS
-from ._sobol import SOBOL_COORDINATES, scrambled, sobol_words
+from ._sobol import SOBOL_COORDINATES, scrambled, sobol_word, sobol_words
+from ._sources import at
 from ._stream import Stream, Word, threefry, to_normal
 
 Count = Int[Array, ""]
@@ -28,12 +28,16 @@ Normals = Float32[Array, "fields noises lanes"]
 
 
 class Points(NamedTuple):
-    """The lanes of a batch: each of some indices under each of some scrambles."""
+    """The lanes of a batch: each of some indices under each of some scrambles.
+
+    A lone point may have its Sobol normals `drawn` already, by a `Scramble`.
+    """
 
     stream: Stream
     scrambles: UInt32[Array, " scrambles"]
     indices: UInt32[Array, " indices"]
     largest: Word
+    drawn: list[Float32[Array, " most"]] | None = None
 
     @staticmethod
     def of(stream: Stream, indices: Array, scrambles: int = 1) -> "Points":
@@ -52,27 +56,73 @@ class Points(NamedTuple):
         number = jnp.asarray(number).astype(np.uint32)
         return Stream(key0 ^ number, key1 ^ self.scrambles[:, None])
 
-    def _random(self, number: ArrayLike, rows: int, index: Word) -> Sequence[Word]:
+    def _random(
+        self, number: ArrayLike, rows: int, index: Word, *, normal: bool = False
+    ) -> Sequence[Array]:
+        """Two arrays of words, or the normals of the first."""
         key0, key1 = self.streams(number)
         if self.shape == (
             1,
             1,
         ):  # The same words, which a kernel draws in a short loop.
             stream = Stream(key0, key1.reshape(()))
-            words = stream.draws(index.reshape(()), 2, rows, normal=False)
+            words = stream.draws(index.reshape(()), 2 - normal, rows, normal=normal)
             return [x[:, None, None] for x in words]
         row = jnp.arange(rows, dtype=np.uint32)[:, None, None]
-        return threefry(key0, key1[None], index, row)
+        words = threefry(key0, key1[None], index, row)
+        return [to_normal(words[0])] if normal else words
 
     def independent(self, number: ArrayLike, rows: int) -> Rows:
         """Threefry's normals, new for each number."""
-        return to_normal(self._random(number, rows, self.indices[None, None])[0])
+        return self._random(number, rows, self.indices[None, None], normal=True)[0]
+
+    def seeds(self, number: ArrayLike, rows: int) -> Sequence[Word]:
+        """The two words of each row's scramble, new for each number."""
+        return self._random(number, rows, jnp.uint32(0))
 
     def sobol(self, number: ArrayLike, coordinates: Int[Array, " rows"]) -> Rows:
         """Sobol's normals, under scrambles that are new for each number."""
-        seeds = self._random(number, coordinates.size, jnp.uint32(0))
         words = sobol_words(self.indices, coordinates, self.largest)
-        return to_normal(scrambled(words[:, None], *seeds))
+        return to_normal(
+            scrambled(words[:, None], *self.seeds(number, coordinates.size))
+        )
+
+
+class _Seeded(NamedTuple):
+    """The Sobol coordinate and the two seeds of each of the first `rows`."""
+
+    coordinates: UInt32[Array, " most"]
+    offsets: UInt32[Array, " most"]
+    factors: UInt32[Array, " most"]
+    rows: Count
+
+
+class Scramble(NamedTuple):
+    """What the points of one scramble share. A kernel's lane works it out once.
+
+    The fields on the tree are one part, and each other field is one of its own, so that
+    a field that nothing reads is never drawn.
+    """
+
+    parts: list[_Seeded]
+
+    def drawn(self, points: Points) -> Points:
+        """A lone point, with its normals."""
+        return points._replace(drawn=[_drawn(x, points.indices[0]) for x in self.parts])
+
+
+@jax.jit
+def _drawn(part: _Seeded, index: Word) -> Float32[Array, " most"]:
+    """In short loops, whose turns the processor overlaps."""
+
+    def each(function: Callable[..., Any], *columns: Array) -> Any:
+        entry = lambda j: function(*(at(x, j) for x in columns))
+        put = lambda j, xs: with_row(xs, entry(j), j)
+        blank = unwritten(jax.eval_shape(entry, part.rows), SOBOL_COORDINATES)
+        return jax.lax.fori_loop(np.int32(0), part.rows, put, blank)
+
+    words = each(lambda x, *seeds: scrambled(sobol_word(index, x), *seeds), *part[:3])
+    return each(to_normal, words)
 
 
 class IndependentNoise(eqx.Module):
@@ -135,10 +185,13 @@ class _Node(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """The interval that starts at the present step, and a stack of the later ones."""
+    """The interval that starts at the present step, and a stack of the later ones.
+
+    That holds each field apart, so that one that nothing reads is dropped.
+    """
 
     node: _Node
-    stack: _Node
+    stack: tuple[Int[Array, "depth 2"], list[Array]]
     height: Count
 
 
@@ -162,14 +215,43 @@ class SobolNoise(IndependentNoise):
     most_steps: int = eqx.field(static=True)
 
     def start(self) -> _Walk:
-        root = _Node(jnp.array([self.steps, 0], np.int32), jnp.zeros(self.shape, "f4"))
         depth = max(1, (self.most_steps - 1).bit_length())
-        stack = jax.tree.map(lambda x: jnp.zeros((depth, *x.shape), x.dtype), root)
-        return _Walk(root, in_memory(stack), jnp.int32(0))
+        root = self._root
+        return _Walk(
+            root, unwritten((root.place, [*root.normals]), depth), jnp.int32(0)
+        )
 
     def rewound(self, state: _Walk) -> _Walk:
-        root = _Node(jnp.array([self.steps, 0], np.int32), state.node.normals)
-        return _Walk(root, state.stack, jnp.int32(0))
+        return _Walk(self._root, state.stack, jnp.int32(0))
+
+    @property
+    def _root(self) -> _Node:
+        return _Node(jnp.array([self.steps, 0], np.int32), jnp.zeros(self.shape, "f4"))
+
+    def scramble(self) -> Scramble:
+        """That of a lone point."""
+        sizes = self._part_sizes
+
+        def add(number: Count, parts: list[list[Array]]) -> list[list[Array]]:
+            new = self._coordinates(number), *self.points.seeds(~number, sum(sizes))
+            new = [jax.lax.split(x.astype(np.uint32).ravel(), sizes) for x in new]
+            put = lambda xs, x: jax.lax.dynamic_update_slice(
+                xs, x, [number * x.size], allow_negative_indices=False
+            )
+            return jax.tree.map(put, parts, [list(x) for x in zip(*new, strict=True)])
+
+        nodes = jnp.minimum(self._nodes, _last_node(jnp.int32(self.steps)) + 1)
+        blank = unwritten([[np.uint32(0)] * 3] * len(sizes), SOBOL_COORDINATES)
+        parts = zip(
+            jax.lax.fori_loop(np.int32(0), nodes, add, blank), sizes, strict=True
+        )
+        return Scramble([_Seeded._make([*x, nodes * size]) for x, size in parts])
+
+    @property
+    def _part_sizes(self) -> list[int]:
+        """How many rows a node has in each part of a `Scramble`."""
+        off_tree = self.shape[0] - self._on_tree
+        return [self._on_tree * self._served, *[self._served] * off_tree]
 
     def normals(self, state: _Walk, k: Count) -> tuple[Normals, _Walk]:
         k = jnp.asarray(k).astype(np.int32)
@@ -180,29 +262,26 @@ class SobolNoise(IndependentNoise):
 
         split = lambda walk: self._split(walk, k)
         leaf, stack, height = jax.lax.while_loop(unfinished, split, state)
-        pop = lambda x: jax.lax.dynamic_index_in_dim(x, height - 1, keepdims=False)
-        return leaf.normals, _Walk(jax.tree.map(pop, stack), stack, height - 1)
+        place, fields = jax.tree.map(lambda x: at(x, height - 1), stack)
+        return leaf.normals, _Walk(_Node(place, jnp.stack(fields)), stack, height - 1)
 
     def _split(self, walk: _Walk, k: Count) -> _Walk:
         ((end, number), normals), stack, height = walk
-        # Halving the odd factor keeps the tree of n steps inside that of 2n.
-        unit = (end - k) & (k - end)
-        middle = k + ((end - k + jnp.where(unit == end - k, 0, unit)) >> 1)
+        middle = k + _first_part(end - k)
         times = jax.lax.stop_gradient(jax.vmap(self.time)(jnp.stack([k, middle, end])))
-        weights = _split_weights(times, self._on_tree, fields := len(normals))
+        fresh, n = self._fresh(number), self._on_tree
         # Node 0 only takes its fresh normals, and what it pushes is written over.
-        is_root = number == 0
-        weights = jnp.where(
-            is_root, np.roll(np.eye(2 * fields, dtype="f4"), fields, 0), weights
+        is_root, weights = number == 0, _split_weights(times, n)
+        on_fresh = jnp.where(is_root, np.eye(n, dtype="f4"), weights[:n, n:])
+        known = [*normals[:n], *fresh[:n]]
+        first = weighted(jnp.concatenate([weights[:n, :n], on_fresh], axis=1), known)
+        first = jnp.concatenate(
+            [first, jax.lax.select(is_root, fresh[n:], normals[n:])]
         )
-        known = [*normals, *self._fresh(number)]
-        first, second = (
-            weighted(x, known) for x in (weights[:fields], weights[fields:])
-        )
+        second = [*weighted(weights[n:], known), *fresh[n:]]
         place = jnp.stack([jnp.where(is_root, end, middle), jnp.maximum(2 * number, 1)])
-        later = _Node(jnp.stack([end, 2 * number + 1]), second)
-        push = lambda xs, x: jax.lax.dynamic_update_index_in_dim(xs, x, height, 0)
-        stack = jax.tree.map(push, stack, later)
+        later = jnp.stack([end, 2 * number + 1]), second
+        stack = with_row(stack, later, height)
         return _Walk(_Node(place, first), stack, jnp.where(is_root, height, height + 1))
 
     @property
@@ -210,33 +289,82 @@ class SobolNoise(IndependentNoise):
         """How many fields are split: W, and H if there is one."""
         return min(2, GAUSSIAN_FIELDS[self.cell.levy_area])
 
+    @property
+    def _room(self) -> int:
+        """The coordinates of a field. An extra field is allowed for, to change no path."""
+        return SOBOL_COORDINATES // (self.cell.fields + max(1, self.extras))
+
+    @property
+    def _served(self) -> int:
+        """How many noises take Sobol coordinates."""
+        return min(self.cell.coordinates, self._room)
+
+    @property
+    def _nodes(self) -> Count:
+        """Those with lower numbers take Sobol coordinates."""
+        numbers = 1 << (32 - jax.lax.clz(jnp.int32(self.steps) - 1))
+        return jnp.minimum(numbers, self._room // self._served)
+
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The field and the noise of each of a node's Sobol normals."""
+        rows = np.arange(self.shape[0] * self._served, dtype=np.int32)
+        return np.divmod(rows, self._served)
+
+    def _coordinates(self, number: Count) -> Int[Array, " rows"]:
+        (field, noise), on_tree = self._rows(), self._on_tree
+        row = jnp.where(
+            field < on_tree, number * on_tree + field, self._nodes * field + number
+        )
+        return row * self._served + noise
+
     def _fresh(self, number: Count) -> Normals:
         """A node's own normals. Those off the tree go to the first step after its cut."""
-        (fields, noises, _), on_tree = self.shape, self._on_tree
-        # Room is always left for an extra field, so that drawing one changes no path.
-        room = SOBOL_COORDINATES // (self.cell.fields + max(1, self.extras))
-        served = min(noises, room)
-        numbers = 1 << (32 - jax.lax.clz(jnp.int32(self.steps) - 1))
-        nodes = jnp.minimum(numbers, room // served)
+        (fields, noises, _), (field, noise) = self.shape, self._rows()
         independent = lambda: self.points.independent(number, fields * noises)
 
         def sobol() -> Rows:
-            field, noise = np.divmod(np.arange(fields * served, dtype=np.int32), served)
-            row = jnp.where(
-                field < on_tree, number * on_tree + field, nodes * field + number
-            )
-            # Complemented numbers keep the scrambles apart from `independent`.
-            rows = self.points.sobol(~number, row * served + noise)
-            if served == noises:
+            if (drawn := self.points.drawn) is None:
+                # Complemented numbers keep the scrambles apart from `independent`.
+                rows = self.points.sobol(~number, self._coordinates(number))
+            else:
+                own = lambda x, size: jax.lax.dynamic_slice(
+                    x, [number * size], [size], allow_negative_indices=False
+                )
+                rows = jnp.concatenate([*map(own, drawn, self._part_sizes)])[
+                    :, None, None
+                ]
+            if self._served == noises:
                 return rows
             return independent().at[field * noises + noise].set(rows)
 
         # Reshaping inside the branches would keep XLA from vectorising them.
-        return jax.lax.cond(number < nodes, sobol, independent).reshape(self.shape)
+        return jax.lax.cond(number < self._nodes, sobol, independent).reshape(
+            self.shape
+        )
+
+
+def _first_part(steps: Count) -> Count:
+    """Halving the odd factor keeps the tree of n steps inside that of 2n."""
+    unit = steps & -steps
+    return (steps + jax.lax.select(unit == steps, 0 * unit, unit)) >> 1
+
+
+def _last_node(steps: Count) -> Count:
+    """The highest number in the tree, which is that of its last deepest node."""
+
+    def descend(node: tuple[Count, Count]) -> tuple[Count, Count]:
+        steps, number = node
+        second = steps - (first := _first_part(steps))
+        is_as_deep = jax.lax.clz(second - 1) == jax.lax.clz(first - 1)
+        steps = jax.lax.select(is_as_deep, second, first)
+        return steps, 2 * number + is_as_deep.astype(np.int32)
+
+    root = steps, (steps > 1).astype(np.int32)
+    return jax.lax.while_loop(lambda node: node[0] > 2, descend, root)[1]
 
 
 def _split_weights(
-    times: Float[Array, " 3"], on_tree: int, fields: int
+    times: Float[Array, " 3"], on_tree: int
 ) -> Float32[Array, "parts known"]:
     """The normals of two parts, as weights on those of the whole and on fresh ones.
 
@@ -256,11 +384,7 @@ def _split_weights(
             [b * cubes * e, -c * r * a * e, -a * cubes * e, -c * q * b * e],
             [0, q * b * e, 0, -r * a * e],
         ]
-    weights: list[Any] = np.eye(2 * fields).tolist()
-    split = [*range(on_tree), *range(fields, fields + on_tree)]
-    for (i, part), (j, source) in itertools.product(enumerate(split), repeat=2):
-        weights[part][source] = rows[j][i]
-    return jnp.array(weights, np.float32)
+    return jnp.array(rows, np.float32).T
 
 
 def weighted(

@@ -5,12 +5,15 @@ hash of the digits before it, and a product's carries then run in just that dire
 """
 
 import functools
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
+from ._sources import at
 from ._stream import Word
 
 SOBOL_COORDINATES = 1024
@@ -22,7 +25,7 @@ _BITS_READ = 16
 _BITS_A_TURN = 8
 
 
-def reverse_bits(x: Word) -> Word:
+def reverse_bits(x: Any) -> Any:
     for width, mask in enumerate((0x55555555, 0x33333333, 0x0F0F0F0F, 0x00FF00FF)):
         shift, mask = np.uint32(2**width), np.uint32(mask)
         x = ((x >> shift) & mask) | ((x & mask) << shift)
@@ -31,10 +34,39 @@ def reverse_bits(x: Word) -> Word:
 
 @functools.cache
 def direction_numbers() -> UInt32[np.ndarray, "bits coordinates"]:
-    """Joe and Kuo's, reversed. SciPy takes 2^j steps to show the j-th, so the later
-    ones come from the recurrence that the first ones obey.
+    """Joe and Kuo's, reversed. Importing `scipy.stats` takes longer than compiling."""
+    try:
+        return _from_scipy_s_file()
+    except (OSError, KeyError):  # The file is no part of SciPy's interface.
+        return _from_scipy_s_points()
+
+
+def _from_scipy_s_file() -> np.ndarray:
+    import scipy
+
+    file = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
+    with np.load(file) as data:
+        polynomials, first = (data[x][:SOBOL_COORDINATES] for x in ("poly", "vinit"))
+    degrees, columns = np.frexp(polynomials)[1] - 1, np.arange(SOBOL_COORDINATES)
+    m = np.ones((_BITS, SOBOL_COORDINATES), np.int64)
+    m[:_HIGHEST_DEGREE, 1:] = first[1:, :_HIGHEST_DEGREE].T
+    lags = np.arange(1, _HIGHEST_DEGREE + 1)[:, None]
+    factors = (lags <= degrees) * (
+        polynomials >> np.maximum(degrees - lags, 0) & 1
+    ) << lags
+    for j in range(1, _BITS):
+        later = (
+            np.bitwise_xor.reduce(factors * m[j - lags[:, 0]]) ^ m[j - degrees, columns]
+        )
+        m[j] = np.where(j < degrees, m[j], later)
+    return reverse_bits((m << np.arange(_BITS)[::-1, None]).astype(np.uint32))
+
+
+def _from_scipy_s_points() -> np.ndarray:
+    """SciPy takes 2^j steps to show the j-th number, so the later ones come from the
+    recurrence that the first ones obey.
     """
-    from scipy.stats import qmc  # Slow to import, and most programs never need it.
+    from scipy.stats import qmc
 
     engine, rows = qmc.Sobol(SOBOL_COORDINATES, scramble=False, bits=_BITS), []
     engine.random()
@@ -86,6 +118,28 @@ def sobol_words(
     turns = (_BITS + _BITS_A_TURN - 1 - jax.lax.clz(largest)) // _BITS_A_TURN
     zeros = jnp.zeros((coordinates.size, indices.size), np.uint32)
     return jax.lax.fori_loop(np.uint32(0), turns, turn, zeros)
+
+
+@functools.cache
+def _digit_words() -> UInt32[np.ndarray, " words"]:
+    """For each hexadecimal digit of an index, value of that digit, and coordinate."""
+    picked = (np.arange(16)[:, None] >> np.arange(4) & 1).astype(np.uint32)
+    directions = direction_numbers().reshape(-1, 1, 4, SOBOL_COORDINATES)
+    return np.bitwise_xor.reduce(directions * picked[..., None], axis=2).ravel()
+
+
+def sobol_word(index: Word, coordinate: Word) -> Word:
+    """One of `sobol_words` by looking it up, for an index that a kernel's lanes share."""
+    table = jnp.asarray(_digit_words())
+
+    def with_digits(places: range, word: Word) -> Word:
+        for k in places:
+            row = (index >> np.uint32(4 * k) & np.uint32(15)) + np.uint32(16 * k)
+            word ^= at(table, row * np.uint32(SOBOL_COORDINATES) + coordinate)
+        return word
+
+    low, high = (functools.partial(with_digits, range(k, k + 4)) for k in (0, 4))
+    return jax.lax.cond(index >> 16 > 0, high, lambda x: x, low(jnp.uint32(0)))
 
 
 def shuffled(indices: Word, offset: Word, factor: Word) -> Word:

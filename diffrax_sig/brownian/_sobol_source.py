@@ -37,7 +37,7 @@ class SobolSource(AbstractSource):
     alone: bool = eqx.field(static=True)
 
     @property
-    def _tree(self) -> SobolNoise:
+    def tree(self) -> SobolNoise:
         times, parts = self.times, 1 + self.halves
         halved = lambda k: (times[k >> 1] + times[(k + 1) >> 1]) / 2
         time = halved if self.halves else lambda k: times[k]
@@ -48,16 +48,16 @@ class SobolSource(AbstractSource):
 
     def start(self) -> Any:
         if not self.halves:
-            return self._tree.start()
-        normals = self._own(jnp.zeros((2, *self._tree.shape), jnp.float32))
-        return self._tree.start(), _Halves(normals, self.times[0])
+            return self.tree.start()
+        normals = self._own(jnp.zeros((2, *self.tree.shape), jnp.float32))
+        return self.tree.start(), _Halves(normals, self.times[0])
 
     def draw(self, state: Any, step: Interval) -> tuple[Any, Any]:
         k, t0, t1, _ = step
         if not self.halves:
-            normals, state = self._tree.normals(state, k)
+            normals, state = self.tree.normals(state, k)
             return self._own(normals), state
-        half: Any = lambda walk, j: self._tree.normals(walk, 2 * k + j)[::-1]
+        half: Any = lambda walk, j: self.tree.normals(walk, 2 * k + j)[::-1]
         walk, normals = jax.lax.scan(half, state[0], jnp.arange(2, dtype=k.dtype))
         last, normals = state[1], self._own(normals)
         drawn = _Halves(jnp.concatenate([last.normals, normals]), last.earlier)

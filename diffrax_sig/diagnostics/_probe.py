@@ -63,13 +63,16 @@ def check_run(
     return compiled(_judge, *arguments) if is_transforming() else _judge(*arguments)
 
 
-def evidence_at_start(sde: AbstractSDE, stepper: Stepper, steps: int) -> Evidence:
+def evidence_at_start(
+    sde: AbstractSDE, stepper: Stepper, steps: int, backend: Backend | None
+) -> Evidence:
     """What so many steps would do at y0, at times all over the span, with no path run."""
     y0 = flat_states(jax.device_get(sde.y0), xp=np)
     states: Any = np.broadcast_to(y0, (2, PROBED_STATES, y0.size))
     schedule = make_schedule(sde, steps, np.empty(0, sde.time_dtype))  # pyright: ignore
     run = schedule.outline(PROBED_STATES), steps, Probed(np.zeros(2, np.int32), states)  # pyright: ignore
-    return _evidence(stepper, None, *run, _ITERATIONS[1], None)
+    backend = None if backend == "native" else backend
+    return _evidence(stepper, None, *run, _ITERATIONS[1], backend)
 
 
 def _judge(*problem: Any) -> Checks:

@@ -1,6 +1,6 @@
-"""The compiled part of `mlmc`: batches of samples, reduced to their moments.
+"""The compiled part of `mlmc`: strands of samples, reduced to their moments.
 
-A batch's level, and which of a sample's paths is being run, are traced. So the solver's
+A strand's level, and which of a sample's paths is being run, are traced. So the solver's
 step is compiled once.
 """
 
@@ -13,84 +13,44 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics import all_finite, like
-from ..backend import AbstractBatches, Lanes
-from ..brownian import IndependentNoise, SobolNoise, Stream
-from ..engine import Loop, Stepper, Tape, finish_paths
+from ..backend import Lanes
+from ..brownian import IndependentNoise, Points, SobolNoise, Stream, at
+from ..engine import Loop, Stepper, Tape
 from ..stepping import for_step
 from ._couplings import FINE, Cells, Count, CoupledSource, Coupling
 from ._grid import Grid
-from ._lanes import points_of
-from ._moments import SCRAMBLES, summarise
+from ._lanes import Strands
+from ._moments import SCRAMBLES, SUMMARY_ROWS, summarised
 from ._payoff import End, FlatPayoff, inputs_of, with_inputs
 
-_UNDEFINED, _FAILED = 1, 2
-
-
-class LevelBatch(NamedTuple):
-    """A batch to draw: its level, its number there, and the paths of each sample."""
-
-    before: Int[Array, " knots"]
-    number: Count
-    paths: Count
+# A payoff is NaN for a finite state, or a path failed.
+UNDEFINED, FAILED = 1, 2
 
 
 class Batch(eqx.Module):
-    """Draws `lanes` samples of a level."""
+    """How samples are drawn. A level grows by `lanes` at a time, on either back end.
+
+    Attributes:
+        bundles: How many share those samples; see `Strands`.
+    """
 
     stepper: Stepper
     payoff: FlatPayoff
     knots: Any  # In NumPy, so that an eager call places nothing on a device.
-    stream: Stream
     coupling: Coupling = eqx.field(static=True)
     quasi: bool = eqx.field(static=True)
     lanes: int = eqx.field(static=True)
+    bundles: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     sensitivities: bool = eqx.field(static=True)
 
-    def __call__(
-        self, which: LevelBatch, cells: Cells, most_steps: int
-    ) -> tuple[Float[Array, "2 rows outputs"], Cells]:
-        """The summaries of fine minus coarse, and of the first fine payoff alone.
+    @property
+    def depth(self) -> int:
+        return self.lanes // (SCRAMBLES * self.bundles)
 
-        A path that failed makes them infinite, and a payoff that is NaN makes them NaN.
-        """
-        shares = np.stack([self.coupling.shares, np.arange(4) == FINE], axis=1)
-        grid, source = Grid(self.knots, which.before), self.source(which, most_steps)
-
-        def add_path(role: Count, state: tuple) -> tuple:
-            samples, worst, cells = state
-            noise = CoupledSource(grid, source, cells, role, self.coupling)
-            outputs, trouble, cells = self._outputs(noise)
-            share = like(shares, outputs)[role, :, None, None]
-            return samples + share * outputs[None], jnp.maximum(worst, trouble), cells
-
-        samples = jnp.zeros((2, self.outputs, self.lanes), self.knots.dtype)
-        start = samples, jnp.zeros(self.lanes, np.int32), cells
-        samples, trouble, cells = jax.lax.fori_loop(
-            jnp.int32(0), which.paths, add_path, start
-        )
-        summaries = summarise(samples.reshape(-1, self.lanes))
-        summaries = summaries.reshape(-1, 2, self.outputs).swapaxes(0, 1)
-        trouble = trouble.max()
-        summaries = jnp.where(
-            jnp.isfinite(summaries) & (trouble == 0), summaries, jnp.inf
-        )
-        return jnp.where(trouble == _UNDEFINED, jnp.nan, summaries), cells
-
-    def source(self, which: LevelBatch, most_steps: int) -> IndependentNoise:
-        """A level's steps mark its key, in bits that its scrambles leave alone."""
-        (key0, key1), steps = self.stream, which.before[-1]
-        stream = Stream(key0, key1 ^ (steps.astype(np.uint32) * SCRAMBLES))
-        points = points_of(
-            stream, which.number, self.lanes, SCRAMBLES if self.quasi else 1
-        )
-        cells, extras = self.coupling.cells, int(self.coupling.between)
-        if not self.quasi:
-            return IndependentNoise(cells, points, extras=extras)
-        time = Grid(self.knots, which.before).time
-        return SobolNoise(cells, points, steps, time, most_steps, extras=extras)
-
-    def _outputs(self, noise: CoupledSource) -> tuple[Array, Array, Cells]:
+    def paths(
+        self, noise: CoupledSource, lanes: Lanes, widths: Array | None
+    ) -> tuple[Float[Array, "*lanes outputs"], Int[Array, "*lanes"], Cells]:
         """The payoffs of one path of each sample and their slopes, and what went wrong."""
         sde, solver = self.stepper.sde, self.stepper.solver
         if self.coupling.halves:
@@ -98,11 +58,11 @@ class Batch(eqx.Module):
 
         def payoffs(inputs: dict[str, PyTree]) -> tuple[Array, tuple]:
             stepper = Stepper(with_inputs(sde, inputs), solver, self.stepper.stages)
-            end, ok, cells = _run(stepper, noise)
-            values = self.payoff(end)
-            trouble = jnp.where(jnp.isnan(values).any(axis=0), _UNDEFINED, 0)
-            is_sound = ok & jax.vmap(all_finite)(end[0])
-            trouble = jnp.where(is_sound, trouble, _FAILED).astype(np.int32)
+            end, ok, cells = _run(stepper, noise, lanes)
+            values = lanes.map(lambda end: self.payoff(end, widths))(end)
+            trouble = jnp.where(jnp.isnan(values).any(axis=-1), UNDEFINED, 0)
+            is_sound = ok & lanes.map(all_finite)(end[0])
+            trouble = jnp.where(is_sound, trouble, FAILED).astype(np.int32)
             return values, (values, trouble, cells)
 
         if not self.sensitivities:
@@ -110,47 +70,121 @@ class Batch(eqx.Module):
         # Forward mode, since the loop over steps has a traced length.
         slopes, (values, *rest) = jax.jacfwd(payoffs, has_aux=True)(inputs_of(sde))
         rows = [
-            like(x, values).reshape(values.size, -1).T.reshape(-1, self.lanes)
+            like(x, values)
+            .reshape(*values.shape, -1)
+            .mT.reshape(*values.shape[:-1], -1)
             for x in jax.tree.leaves(slopes)
         ]
-        return jnp.concatenate([values, *rows]), *rest
+        return jnp.concatenate([values, *rows], axis=-1), *rest
 
 
-def _run(stepper: Stepper, noise: CoupledSource) -> tuple[End, Array, Cells]:
+class Round(NamedTuple):
+    """Maps a strand's index, or a batch of them, to its summaries and what went wrong.
+
+    The summaries are those of fine minus coarse, and of the first fine payoff alone.
+
+    Attributes:
+        table: A row for each `batch.bundles`: the fine steps before each knot, their first
+            point, the length of their strands, and the paths of a sample.
+        widths: For each row, those of a payoff that is differenced.
+        most_steps: A bound on the steps.
+    """
+
+    batch: Batch
+    stream: Stream
+    table: Int[Array, "slots columns"]
+    widths: Float[Array, "slots coordinates"] | None
+    most_steps: int
+
+    def __call__(
+        self, indices: Int[Array, "*strands"]
+    ) -> tuple[tuple[Array, Array], None]:
+        batch, strands = self.batch, Strands.of(indices, self.batch.depth)
+        slot, bundles = strands.place(batch.bundles)
+        row, widths = jax.tree.map(lambda x: at(x, slot), (self.table, self.widths))
+        grid, (first, length, paths) = Grid(batch.knots, row[:-3]), row[-3:]
+        # A level's steps mark its key, in bits that its scrambles leave alone.
+        (key0, key1), steps = self.stream, grid.before[-1]
+        stream = Stream(key0, key1 ^ (steps.astype(np.uint32) * SCRAMBLES))
+        shares = np.stack([batch.coupling.shares, np.arange(4) == FINE], axis=1)
+        alone, (scrambles, depth, count) = not indices.ndim, strands.shape
+
+        def source(points: Points) -> IndependentNoise:
+            cells, extras = batch.coupling.cells, int(batch.coupling.between)
+            if batch.quasi:
+                return SobolNoise(
+                    cells, points, steps, grid.time, self.most_steps, extras=extras
+                )
+            points = Points.of(stream, strands.numbers(points).ravel())
+            return IndependentNoise(cells, points, extras=extras)
+
+        points_at = lambda turn: strands.points(stream, first + bundles * length, turn)
+        at_first = source(points_at(0))
+        scramble = (
+            at_first.scramble() if alone and isinstance(at_first, SobolNoise) else None
+        )
+
+        def add_samples(turn: Count, state: tuple) -> tuple:
+            points = points_at(turn)
+            cell_source = source(scramble.drawn(points) if scramble else points)
+
+            def add_path(role: Count, state: tuple) -> tuple:
+                samples, worst, cells = state
+                noise = CoupledSource(
+                    grid, cell_source, cells, role, batch.coupling, alone
+                )
+                outputs, trouble, cells = batch.paths(noise, strands.lanes, widths)
+                outputs = like(strands.arranged(outputs), samples)
+                share = at(like(shares, samples), role).reshape(2, 1, 1, 1, 1)
+                return (
+                    samples + share * outputs[None],
+                    jnp.maximum(worst, trouble.max()),
+                    cells,
+                )
+
+            zeros = jnp.zeros(
+                (2, scrambles, depth, count, batch.outputs), batch.knots.dtype
+            )
+            samples, *rest = jax.lax.fori_loop(
+                jnp.int32(0), paths, add_path, (zeros, *state[1:])
+            )
+            return summarised(state[0], jnp.moveaxis(samples, 2, 0), turn == 0), *rest
+
+        summaries = jnp.zeros(
+            (SUMMARY_ROWS, 2, scrambles, count, batch.outputs), batch.knots.dtype
+        )
+        start = summaries, jnp.int32(0), Cells.empty(at_first)
+        summaries, trouble, _ = jax.lax.fori_loop(
+            jnp.int32(0), jax.lax.div(length, np.int32(depth)), add_samples, start
+        )
+        found = (
+            summaries.transpose(2, 3, 1, 0, 4),
+            jnp.full((scrambles, count), trouble),
+        )
+        return strands.results(found), None
+
+
+def _run(
+    stepper: Stepper, noise: CoupledSource, lanes: Lanes
+) -> tuple[End, Array, Cells]:
     """What the payoff is given, whether each path's steps succeeded, and the cells."""
     stages, grid = stepper.stages, noise.grid
     row = lambda k: grid.next_knot((k + 1) << noise.is_coarse)
     has_fixings = stages is not None and stages.times.size > 1
     tapes = [Tape(grid.knots.size, row, lambda carry: carry.saved)] * has_fixings
     steps = grid.before[-1] >> noise.is_coarse
-    lanes = Lanes(noise.source.shape[-1])
     carry, kept, cells = Loop(stepper, noise.interval, noise, lanes, tapes=tapes).run(
         steps
     )
     if stages is None:
         return (carry.y,), carry.ok, cells
-    saved = jax.tree.map(lambda x: x[:, None], carry.saved)
-    if has_fixings:
-        rows = grid.nearest_knots(stepper.sde.direction * stages.times)
-        saved = jax.tree.map(lambda x: x[:, rows], kept[0])
-    ys, observed, _ = finish_paths(lanes, stepper, None, carry, saved)
-    return (jax.tree.map(lambda y: y[:, 0], ys), observed), carry.ok, cells
 
+    def finish(carry: Any, kept: list[Any]) -> End:
+        saved = jax.tree.map(lambda x: x[None], carry.saved)
+        if has_fixings:
+            rows = grid.nearest_knots(stepper.sde.direction * stages.times)
+            saved = jax.tree.map(lambda x: x[rows], kept[0])
+        ys, observed, _ = stepper.finish(carry, saved)
+        return jax.tree.map(lambda y: y[0], ys), observed
 
-class Round(AbstractBatches):
-    """The batches in a table. A row holds a `LevelBatch`'s fields in order, or zeros."""
-
-    batch: Batch
-    table: Int[Array, "slots columns"]
-    most_steps: int
-
-    def start(self) -> Cells:
-        return Cells.empty(self.batch.source(self._row(0), self.most_steps))
-
-    def __call__(self, memory: Cells, number: Count) -> tuple[Cells, Array]:
-        sums, memory = self.batch(self._row(number), memory, self.most_steps)
-        return memory, sums
-
-    def _row(self, number: Count | int) -> LevelBatch:
-        row = self.table[number]
-        return LevelBatch(row[:-2], *row[-2:])
+    return lanes.map(finish)(carry, kept), carry.ok, cells

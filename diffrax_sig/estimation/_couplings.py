@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._numerics import like, select
-from ..backend import store
+from ..backend import in_memory, store
 from ..brownian import (
     AbstractSource,
     Between,
@@ -168,8 +168,8 @@ class Cells(NamedTuple):
         ring = max(
             2, min(_MOST_CELLS_KEPT, _MOST_NORMALS_KEPT // (rows * noises * lanes))
         )
-        zeros = lambda rows: jnp.zeros(
-            (ring - ring % 2, rows, noises, lanes), np.float32
+        zeros = lambda rows: in_memory(
+            jnp.zeros((ring - ring % 2, rows, noises, lanes), np.float32)
         )
         areas = None if source.cell.area is None else zeros(noises)
         return Cells(zeros(fields), areas, jnp.int32(0), source.start())
@@ -182,13 +182,17 @@ class _Drawn(NamedTuple):
 
 
 class CoupledSource(AbstractSource):
-    """The steps of one of a sample's paths, from the fine grid and its cells."""
+    """The steps of one of a sample's paths, from the fine grid and its cells.
+
+    If it is `alone`, what is drawn has no axis over the paths.
+    """
 
     grid: Grid
     source: IndependentNoise
     cells: Cells
     role: Count
     coupling: Coupling = eqx.field(static=True)
+    alone: bool = eqx.field(static=True, default=False)
 
     @property
     def is_coarse(self) -> Count:
@@ -219,11 +223,14 @@ class CoupledSource(AbstractSource):
         )
         weights = jnp.asarray(self.coupling.weights)[self.role, step.k & 1]
         known = [z for normals in pair for z in normals]
-        normals = store(weighted(weights.reshape(len(weights), -1), known))
+        normals = weighted(weights.reshape(len(weights), -1), known)
         area = (
             None if areas is None else self._area(pair[:, 0], areas, weights[0, :, 0])
         )
-        return _Drawn(normals, area, pair if self.coupling.halves else None), cells
+        drawn = _Drawn(normals, area, pair if self.coupling.halves else None)
+        if self.alone:
+            return jax.tree.map(lambda x: x[..., 0], drawn), cells
+        return drawn._replace(normals=store(normals)), cells
 
     def path(self, drawn: _Drawn, t0: Time, t1: Time) -> diffrax.AbstractBrownianPath:
         noise, normals = (

@@ -1,7 +1,7 @@
 """An expected payoff from a fixed budget of paths and steps."""
 
-import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,46 +10,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, is_traced
-from .._numerics import like
+from .._numerics import built
 from ..backend import (
-    AbstractBatches,
     Backend,
-    Lanes,
+    Job,
+    Mapped,
+    check_backend,
     compiled,
     device_count,
     is_transforming,
-    map_reduce,
-    only_xla,
-    pinned,
+    map_paths,
+    on_device,
     progress_bar,
 )
 from ..brownian import Stream
 from ..diagnostics import Checks, check_run
 from ..engine import (
-    PROBED_STATES,
     FixedSteps,
     Probed,
     Stages,
     Stepper,
     break_times,
     count_steps,
-    flat_states,
+    read_inputs,
     save_times,
     without_span,
 )
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..stepping import name_of
 from ..tracing import warn_if_differentiated
-from ._lanes import count_lanes, points_of
+from ._jumps import widths_of
+from ._lanes import DEPTH, count_lanes
 from ._moments import SCRAMBLES
-from ._payoff import FlatPayoff, Payoff
+from ._payoff import FlatPayoff, Payoff, stages_for
+from ._plans import planned
+from ._sums import Share, Summing, Sums, Totals, in_scenario
 
 # An eager run returns to Python after about this many updates of one coordinate a device.
-_WORK_PER_ROUND = 2**24
+_WORK_PER_ROUND = 2**25
 _MOST_OUTPUTS = 2**22
+# Enough to share between many cores. It is fixed, so the sums do not depend on the cores.
+_BUNDLES = 128
+_MOST_SUMS = 2**18
+# So many points of a strand show that it is worth threads. More would swell a tape.
+_MOST_COUNTED = 1024
 
 _FAILED = (
     "Some paths or their payoffs became infinite or NaN: the solution explodes, a field or "
@@ -63,17 +70,24 @@ class Expectation(eqx.Module):
 
     Attributes:
         estimate: The mean payoff, shaped like the payoff. With `ts`, each leaf has a
-            leading axis over the times.
+            leading axis over the times, and with `per_path` one over scenarios before it.
         std_error: Its standard error, which leaves out the bias of the steps. It has no
             derivative, and is infinite for a single path.
         solver: The name of the solver that was used.
         checks: Whether the steps were sound, as for `simulate`.
+        backend: "native" or "xla", whichever ran the paths.
     """
 
     estimate: PyTree[Array]
     std_error: PyTree[Array]
     solver: str = eqx.field(static=True)
     checks: Checks
+    backend: Backend = eqx.field(static=True, default="xla")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than some of the fields."""
+        for name, value in ({"backend": "xla"} | state).items():
+            object.__setattr__(self, name, value)
 
 
 def expectation(
@@ -91,6 +105,7 @@ def expectation(
     mesh: Mesh | None = None,
     progress: bool = True,
     backend: Backend | None = None,
+    per_path: Mapping[str, PyTree] | None = None,
 ) -> Expectation:
     """E[payoff(y(t1))] from a fixed number of paths and steps, in constant memory.
 
@@ -118,183 +133,222 @@ def expectation(
         throw: Raise if a path fails or a payoff is not finite. If False, give NaN.
         mesh: Devices to share the paths between; see `device_mesh`.
         progress: Show a bar once an eager run has lasted two seconds.
-        backend: "xla" or None. The kernel does not run these sums, so "native" is refused.
+        backend: "native", "xla" or None, as in `simulate`.
+        per_path: As in `simulate`, but each row is a scenario with `paths` paths, and the
+            results gain a leading axis. All scenarios take the same noise.
     """
     check_sde(sde)
-    only_xla(backend, "expectation")
-    breaks = break_times(sde, found=solver is None)
-    solver = choose_solver(sde, solver, adaptive=False)
-    paths, times = as_count("paths", paths), save_times(sde, ts)
-    steps, stream, devices = (
-        count_steps(sde, dt),
-        Stream.from_key(key),
-        device_count(mesh),
-    )
-    stages = None if observe is None else Stages.of(observe, sde, times)
-    breaks = stages.with_jump_times(sde, breaks) if stages else breaks
-    stepper = Stepper(without_span(sde), solver, stages)
-    flat = FlatPayoff.of(payoff, stepper, slopes=is_transforming())
-    outputs = flat.size * times.size
-    if not 1 <= outputs <= _MOST_OUTPUTS:
-        raise ValueError(
-            f"expectation estimates from 1 to {_MOST_OUTPUTS} numbers at once, but "
-            f"the payoff gives {flat.size} at each of {times.size} time(s)."
-        )
-    held = max(outputs, sde.size * (stages.times if stages else times).size)
-    lanes = count_lanes(sde.size, held, flat, 2 * math.ceil(paths / devices) - 1)
-    options = {"breaks": breaks, "quasi": quasi, "stages": stages}
-    fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
-    run = _Run(fixed, flat, np.asarray(paths, np.uint32), lanes, times.size)
-    turns = math.ceil(paths / (lanes * devices))
+    check_backend(backend)
+    call = sde, payoff, solver, paths, dt, ts, observe, bool(quasi), mesh, per_path
+    plan = planned(_Plan.of, *call)
+    plan = plan._replace(fixed=plan.fixed._replace(stream=Stream.from_key(key)))
     if is_transforming():
-        totals = compiled(_totals, pinned(run), None, turns, mesh)
+        found, probed, backend = plan.at_once(backend)
     else:
-        each = max(1, _WORK_PER_ROUND // (lanes * (steps + times.size) * sde.size))
-        totals = _in_rounds(run, turns, each, mesh, progress)
-    found = totals.estimate(bool(quasi))
-    checks = check_run(run.fixed, totals.probed, paths, backend)
-    checks.warn()
+        with np.errstate(all="ignore"):
+            found, probed, backend = plan.in_rounds(backend, progress)
+    checks = check_run(plan.fixed, probed, plan.paths * plan.scenarios, backend)
+    Checks.warn(checks)
     if throw:
         found = _checked(found)
-
-    def shaped(values: Any) -> PyTree:
-        values = values.astype(sde.time_dtype).reshape(times.size, -1)
-        if ts is None:
-            return run.payoff.shaped(values[0])
-        return jax.tree.map(
-            lambda x: x.transpose(-1, *range(x.ndim - 1)), run.payoff.shaped(values.T)
-        )
-
-    estimate, std_error = jax.device_put([shaped(x) for x in found])
-    return Expectation(estimate, std_error, name_of(solver), checks)
+    estimate, std_error = on_device([plan.shaped(x) for x in found])
+    fields = {"solver": plan.solver, "checks": checks, "backend": backend}
+    return built(Expectation, estimate=estimate, std_error=std_error, **fields)
 
 
-class _Totals(NamedTuple):
-    """Sums over paths, by scramble. They are taken about a centre, to keep their digits.
+_Found = tuple[tuple[Array, Array], Probed, Backend]
 
-    The methods take NumPy's arrays as well as JAX's.
+
+class _Plan(NamedTuple):
+    """A checked call, with its defaults filled in.
+
+    Attributes:
+        axes: Those of the results before the payoff's own.
+        depth: As in `Strands`.
+        batch: The bundles that XLA takes together.
+        bundles: The most that a scenario is to have.
     """
 
-    counts: Float[Array, "scrambles 1"]
-    centre: Float[Array, "1 outputs"]
-    sums: Float[Array, "scrambles outputs"]
-    squares: Float[Array, "1 outputs"]
-    probed: Probed
-
-    def plus(self, other: "_Totals") -> "_Totals":
-        is_first = 1 - self.counts.sum().clip(max=1)
-        centre = self.centre + is_first * other.centre
-        shift = other.centre - centre
-        sums = other.sums + other.counts * shift
-        squares = other.squares + shift * _still(other.sums + sums).sum(
-            0, keepdims=True
-        )
-        counts, probed = self.counts + other.counts, self.probed.farther(other.probed)
-        return _Totals(counts, centre, self.sums + sums, self.squares + squares, probed)
-
-    def estimate(self, quasi: bool) -> tuple[Array, Array]:
-        """The mean and its standard error."""
-        xp: Any = jnp if is_traced(self) else np
-        paths, groups = self.counts.sum(), xp.minimum(self.counts, 1).sum()
-        mean = self.sums.sum(0, keepdims=True) / paths
-        if quasi:
-            spread = ((self.sums - self.counts * mean) ** 2).sum(0, keepdims=True)
-        else:
-            spread, groups = xp.maximum(self.squares - paths * mean**2, 0), paths
-        error = xp.sqrt(_still(spread) * groups / xp.maximum(groups - 1, 1)) / paths
-        return (self.centre + mean)[0], xp.where(groups > 1, error, np.inf)[0]
-
-
-def _still(x: Any) -> Any:
-    return jax.lax.stop_gradient(x) if is_traced(x) else x
-
-
-class _Run(AbstractBatches):
     fixed: FixedSteps
     payoff: FlatPayoff
-    paths: Int[np.ndarray, ""]
-    lanes: int = eqx.field(static=True)
-    times: int = eqx.field(static=True)
+    solver: str
+    paths: int
+    steps: int
+    scenarios: int
+    times: int
+    axes: tuple[int, ...]
+    depth: int
+    batch: int
+    bundles: int
+    mesh: Mesh | None
 
-    def start(self) -> _Totals:
-        sde, outputs = self.fixed.stepper.sde, self.payoff.size * self.times
-        paths = len(Lanes(self.lanes).sampled(np.empty(self.lanes))) + 1
-        states = paths, PROBED_STATES, flat_states(sde.y0).size
-        shapes = (
-            (SCRAMBLES, 1),
-            (1, outputs),
-            (SCRAMBLES, outputs),
-            (1, outputs),
-            states,
-        )
-        *sums, states = (jnp.zeros(shape, sde.time_dtype) for shape in shapes)
-        return _Totals._make([*sums, Probed(jnp.zeros(paths, np.int32), states)])
-
-    def __call__(self, memory: _Totals, number: Int[Array, ""]) -> tuple[_Totals, None]:
-        return memory.plus(self._batch(number)), None
-
-    def total(self, memory: _Totals) -> _Totals:
-        return memory
-
-    def _batch(self, number: Int[Array, ""]) -> _Totals:
-        """Path i is point i // 16 of scramble i % 16."""
-        order = np.arange(self.lanes, dtype=np.uint32).reshape(-1, SCRAMBLES).T
-        indices = number.astype(np.uint32) * self.lanes + order
-        fixed = self.fixed
-        points = points_of(fixed.stream, number, self.lanes) if fixed.quasi else None
-        outcome, probed = fixed(indices.ravel(), points)
-        ends = outcome.ys if fixed.only_end else outcome.end.y  # pyright: ignore
-        observed = () if fixed.stepper.stages is None else (outcome.observed,)
-        values = jax.vmap(lambda y: self.payoff((y, *observed)), 1)(outcome.ys)
-        if self.payoff.warning:
-            # Past a jump the values may carry no derivative at all, but the states do.
-            values, _ = warn_if_differentiated(
-                (values, outcome.ys), self.payoff.warning
+    @staticmethod
+    def of(
+        sde: AbstractSDE,
+        payoff: Payoff,
+        solver: diffrax.AbstractSolver | None,
+        paths: int,
+        dt: float,
+        ts: ArrayLike | None,
+        observe: PyTree,
+        quasi: bool,
+        mesh: Mesh | None,
+        per_path: Any,
+    ) -> "_Plan":
+        is_given = not isinstance(per_path, Mapping | None) or jax.tree.leaves(per_path)
+        sde, inputs, scenarios = read_inputs(sde, per_path, None if is_given else 1)
+        own = inputs and inputs.args
+        breaks = break_times(sde, found=solver is None, per_path=own)
+        solver = choose_solver(sde, solver, adaptive=False)
+        paths, times = as_count("paths", paths), save_times(sde, ts)
+        steps, devices = count_steps(sde, dt), device_count(mesh)
+        stages = None if observe is None else Stages.of(observe, sde, times)
+        breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
+        stepper = Stepper(without_span(sde), solver, stages)
+        flat = FlatPayoff.of(payoff, stepper, slopes=is_transforming())
+        stages, outputs = stages_for(payoff, stepper), flat.size * times.size
+        if not 1 <= outputs * scenarios <= _MOST_OUTPUTS:
+            raise ValueError(
+                f"expectation estimates from 1 to {_MOST_OUTPUTS} numbers at once, but "
+                f"the payoff gives {flat.size} at each of {times.size} time(s)"
+                f"{f' in {scenarios} scenarios' if inputs else ''}."
             )
-        values = (
-            values
-            + like(jnp.where(outcome.status == 0, 0, jnp.nan), values)[None, None]
+        held = max(outputs, sde.size * (stages.times if stages else times).size)
+        most = count_lanes(sde.size, held) // SCRAMBLES
+        each = min(
+            most, count_lanes(1, 1, 2 * math.ceil(paths / devices) - 1) // SCRAMBLES
         )
-        values = values.reshape(-1, *order.shape)
-        counted = (indices < self.paths)[None]
-        counts = counted.sum(axis=2, dtype=values.dtype).T
-        centre = jnp.where(counted, values, 0).sum((1, 2)) / jnp.maximum(
-            counts.sum(), 1
+        bundles = min(_BUNDLES, _MOST_SUMS // (SCRAMBLES * (outputs + sde.size)))
+        bundles = max(bundles // scenarios, 1)
+        # A new depth is traced again, so in an eager call it must not follow the paths.
+        depth = min(most, DEPTH)
+        if is_transforming():
+            depth = min(depth, 1 << (paths // (SCRAMBLES * 2 * bundles)).bit_length())
+        depth = max(depth, each >> (bundles.bit_length() - 1))
+        batch = max(each // depth, 1)
+        options = {"breaks": breaks, "quasi": quasi, "stages": stages, "inputs": inputs}
+        lanes, stream = SCRAMBLES * depth * batch, Stream.from_key(0)
+        fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
+        axes = (scenarios,) * bool(inputs) + (times.size,) * (ts is not None)
+        sizes = paths, int(fixed.steps.value), scenarios, times.size, axes
+        return _Plan(fixed, flat, name_of(solver), *sizes, depth, batch, bundles, mesh)
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.fixed.stepper
+
+    def at_once(self, backend: Backend | None) -> _Found:
+        """In one job, which can be transformed."""
+        share = self._share(0, math.ceil(self.paths / SCRAMBLES))
+        share = share._replace(length=int(share.length))
+        run = self._run(share, self._widths(backend), backend)
+        sums = run.each
+        if self.payoff.warning and run.backend == "native":
+            # A kernel's derivative is traced late, so `Summing` cannot be the one to warn.
+            sums = warn_if_differentiated(sums, self.payoff.warning)
+        pooled = sums, share.counts(), share.length, self.fixed.quasi
+        return compiled(_estimate, *pooled), self._probed(run), run.backend
+
+    def in_rounds(self, backend: Backend | None, progress: bool) -> _Found:
+        """Rounds move the bar, and let Ctrl-C through."""
+        points, devices = math.ceil(self.paths / SCRAMBLES), device_count(self.mesh)
+        work = (
+            SCRAMBLES
+            * self.scenarios
+            * (self.steps + self.times)
+            * self.stepper.sde.size
         )
-        centre = jax.lax.stop_gradient(centre)
-        gaps = jnp.where(counted, values - centre[:, None, None], 0)
-        squares = jnp.sum(jax.lax.stop_gradient(gaps) ** 2, axis=(1, 2))
-        return _Totals(
-            counts,
-            centre[None],
-            gaps.sum(axis=2).T,
-            squares[None],
-            probed.with_farthest(ends, indices.ravel()),
+        unit = self.depth * self.batch * devices
+        # Long paths still need bundles for every core, but XLA's batches stay short.
+        unit *= math.ceil(self.bundles / (self.batch * devices))
+        each = unit * max(1, devices * _WORK_PER_ROUND // (work * unit))
+        totals = probed = None
+        with progress_bar(self.paths, "path", progress) as bar:
+            for first in range(0, points, each):
+                share = self._share(first, min(each, points - first))
+                run = self._run(share, None, backend)
+                part = Totals.of(run.each, share.counts(), share.length)
+                totals = totals.plus(part) if totals else part
+                probed = (
+                    self._probed(run).farther(probed) if probed else self._probed(run)
+                )
+                bar.update(int(part.counts.sum()))
+        assert totals and probed
+        return totals.estimate(self.fixed.quasi), probed, run.backend  # pyright: ignore
+
+    def shaped(self, values: Float[Array, "scenarios outputs"]) -> PyTree:
+        values = values.astype(self.fixed.outline.dtype).reshape(-1, self.payoff.size)
+        return jax.tree.map(
+            lambda x: x.transpose(-1, *range(x.ndim - 1)).reshape(
+                self.axes + x.shape[:-1]
+            ),
+            self.payoff.shaped(values.T),
         )
 
+    def _share(self, first: int, points: int) -> Share:
+        """Each device takes whole batches, and as few points as can be are left over."""
+        unit = self.batch * device_count(self.mesh)
+        turns, most = (
+            math.ceil(points / (unit * self.depth)),
+            math.ceil(self.bundles / unit),
+        )
+        units = min(range(most, most // 2, -1), key=lambda n: -turns % n)
+        units = turns if turns <= most else units
+        length = self.depth * math.ceil(turns / units)
+        sizes = np.int32(first), np.int32(length), np.int32(units * unit)
+        return Share(*sizes, np.uint32(self.paths))
 
-def _totals(run: _Run, span: Any, turns: int, mesh: Mesh | None) -> _Totals:
-    """Over all devices; see `map_reduce`."""
-    rows = map_reduce(run, span, turns, mesh)[0]
-    parts = (jax.tree.map(lambda x, i=i: x[i], rows) for i in range(device_count(mesh)))
-    return functools.reduce(_Totals.plus, parts)
+    def _run(
+        self, share: Share, widths: Array | None, backend: Backend | None
+    ) -> Mapped:
+        fixed, size, strands = (
+            self.fixed,
+            self.stepper.sde.size,
+            SCRAMBLES * int(share.bundles),
+        )
+        xp: Any = jnp if is_transforming() else np
+        job = Job(
+            Summing(
+                fixed._replace(inputs=None),
+                self.payoff,
+                widths,
+                share,
+                self.times,
+                self.depth,
+            ),
+            paths=self.scenarios * strands,
+            steps=self.steps * min(int(share.length), _MOST_COUNTED),
+            width=size,
+            outputs=3 * self.times * self.payoff.size + size,
+            batch_size=SCRAMBLES * self.batch,
+            mesh=self.mesh,
+            rows=jax.tree.map(lambda x: xp.asarray(x).repeat(strands, 0), fixed.inputs),
+            group=SCRAMBLES,
+        )
+        return map_paths(job, backend)
+
+    def _widths(self, backend: Backend | None) -> Array | None:
+        if not self.payoff.differenced:
+            return None
+        if (inputs := self.fixed.inputs) is None:
+            return widths_of(self.fixed, self.steps, backend)[None]
+        widths = lambda row: widths_of(
+            in_scenario(self.fixed, inputs, row), self.steps, backend
+        )
+        return jax.lax.map(widths, jnp.arange(self.scenarios))
+
+    def _probed(self, run: Mapped) -> Probed:
+        """Its paths are the scenarios."""
+        xp: Any = jnp if is_transforming() else np
+        ends = run.each.farthest
+        scenarios = xp.arange(len(ends)) // (len(ends) // self.scenarios)
+        return run.sampled.with_farthest(ends, scenarios)
 
 
-def _in_rounds(
-    run: _Run, turns: int, each: int, mesh: Mesh | None, progress: bool
-) -> _Totals:
-    """The totals in NumPy's float64. Rounds move the bar, and let Ctrl-C through."""
-    totals = None
-    with progress_bar(int(run.paths), "path", progress) as bar:
-        for first in range(0, turns, each):
-            span = np.array([first, min(each, turns - first)], np.int32)
-            *sums, probed = jax.device_get(compiled(_totals, run, span, 1, mesh))
-            part = _Totals._make([*(x.astype(np.float64) for x in sums), probed])
-            with np.errstate(invalid="ignore"):
-                totals = part if totals is None else totals.plus(part)
-            bar.update(int(part.counts.sum()))
-    assert totals is not None
-    return totals
+def _estimate(
+    sums: Sums, counts: Array, length: int, quasi: bool
+) -> tuple[Array, Array]:
+    return Totals.of(sums, counts, length).estimate(quasi)
 
 
 def _checked(found: tuple[Array, Array]) -> tuple[Array, Array]:

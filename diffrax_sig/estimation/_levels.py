@@ -5,7 +5,8 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.sharding import Mesh
@@ -13,16 +14,18 @@ from jaxtyping import Int
 from tqdm import tqdm
 
 from .._checks import is_traced
-from ..backend import compiled, device_count, map_reduce
-from ..engine import check_steps
+from ..backend import Backend, Job, device_count, map_paths
+from ..brownian import Stream
+from ..engine import FixedSteps, check_steps, save_times
 from ..equations import AbstractSDE
-from ._batches import Batch, Round
-from ._moments import Moments
+from ._batches import FAILED, UNDEFINED, Batch, Round
+from ._jumps import widths_of
+from ._moments import SCRAMBLES, SUMMARY_ROWS, Moments
 
 # A round returns to Python after about this many updates of one coordinate a device.
-_WORK_PER_ROUND = 2**25
-_NUMBERS_PER_ROUND = 2**14
-_MOST_SLOTS = 128
+_WORK_PER_ROUND, _WORK_PER_SLOT = 2**25, 2**21
+_NUMBERS_PER_ROUND = 2**19
+_MOST_SLOTS, _MOST_BATCHES_PER_SLOT = 128, 32
 _MOST_SAMPLES = 2**32
 _LARGEST_POOLED = np.float64(1e70)
 # Sobol's stack is sized for the first of these that a level fits in.
@@ -47,6 +50,7 @@ class Tally:
         paths: How many make a sample. The coarsest level has 1.
         payoffs: Of the first fine path alone.
         corrections: Fine minus coarse.
+        widths: Those of a payoff that is differenced.
     """
 
     before: Int[np.ndarray, " knots"]
@@ -54,6 +58,7 @@ class Tally:
     quasi: bool
     payoffs: Moments
     corrections: Moments
+    widths: Any = None
     seconds: float = 0.0
 
     @functools.cached_property
@@ -104,22 +109,50 @@ class Tally:
 Plan = list[tuple[Tally, float]]
 
 
+class _Slot(NamedTuple):
+    """Consecutive batches of a level."""
+
+    tally: Tally
+    first: int
+    batches: int
+
+
 @dataclasses.dataclass
 class Sampler:
-    """Adds samples to tallies, within a budget of solver steps."""
+    """Adds samples to tallies, within a budget of solver steps.
+
+    `backend` is the one that is asked for, and `ran` the one that last did.
+    """
 
     sde: AbstractSDE
     batch: Batch
+    stream: Stream
     mesh: Mesh | None
+    backend: Backend | None
     budget: float
     bar: tqdm
     spent: int = 0
+    ran: Backend = "xla"
 
     def tally(self, before: np.ndarray, *, coupled: bool) -> Tally:
         check_steps(self.sde, before[-1])
         empty = Moments.empty(self.batch.outputs)
         paths = self.batch.coupling.paths if coupled else 1
-        return Tally(before, paths, self.batch.quasi, empty, empty)
+        widths = (
+            self._widths(int(before[-1])) if self.batch.payoff.differenced else None
+        )
+        return Tally(before, paths, self.batch.quasi, empty, empty, widths)
+
+    def _widths(self, steps: int) -> Any:
+        sde, stepper = self.sde, self.batch.stepper
+        options = {
+            "breaks": sde.direction * self.batch.knots[1:-1],
+            "stages": stepper.stages,
+        }
+        run = steps, save_times(sde, None), self.stream, self.batch.lanes
+        return widths_of(
+            FixedSteps.of(sde, stepper.solver, *run, **options), steps, self.backend
+        )[0]
 
     def expect(self, plan: Plan) -> None:
         """Refuse a plan that is over budget."""
@@ -135,71 +168,95 @@ class Sampler:
     def run(self, plan: Plan) -> None:
         """Bring each level to at least its count of samples."""
         self.expect(plan)
-        lanes, devices = self.batch.lanes, device_count(self.mesh)
-        slots = devices * max(
-            1, min(_MOST_SLOTS, _NUMBERS_PER_ROUND // self.batch.outputs)
-        )
-        jobs = (
-            (tally, number)
-            for tally, count in plan
-            for number in range(tally.count // lanes, math.ceil(count / lanes))
-        )
-        for some in self._rounds(jobs, slots):
-            self._run_round(some, slots)
-
-    def _rounds(self, jobs: Iterable[tuple[Tally, int]], slots: int) -> Iterator[list]:
         batch, devices = self.batch, device_count(self.mesh)
-        width = batch.lanes * max(self.sde.size, batch.coupling.size)
-        width *= batch.outputs if batch.sensitivities else 1
-        some, work = [], 0
-        for job in jobs:
-            some.append(job)
-            work += job[0].cost * width
+        room = _NUMBERS_PER_ROUND // (SCRAMBLES * batch.bundles * self._summary_size)
+        room, some, work = devices * max(1, min(_MOST_SLOTS, room)), [], 0
+        for slot in self._slots(plan):
+            some.append(slot)
+            work += slot.batches * self._work(slot.tally)
             is_long = work >= devices * _WORK_PER_ROUND and len(some) % devices == 0
-            if is_long or len(some) == slots:
-                yield some
+            if is_long or len(some) == room:
+                self._run_round(some, room)
                 some, work = [], 0
         if some:
-            yield some
+            self._run_round(some, room)
 
-    def _run_round(self, jobs: list[tuple[Tally, int]], slots: int) -> None:
-        lanes, start = self.batch.lanes, time.perf_counter()
-        groups = [
-            (tally, [number for _, number in group])
-            for tally, group in itertools.groupby(jobs, lambda job: job[0])
-        ]
-        table = np.zeros((slots, self.batch.knots.size + 2), np.int32)
-        ends = np.cumsum([len(numbers) for _, numbers in groups])
-        for (tally, numbers), rows in zip(groups, np.split(table, ends), strict=False):
-            rows[:, :-2], rows[:, -2], rows[:, -1] = tally.before, numbers, tally.paths
-        steps = max(tally.steps for tally, _ in groups)
-        bound = next(x for x in _STEP_BOUNDS if x >= steps) if self.batch.quasi else 0
-        devices, batches = device_count(self.mesh), Round(self.batch, table, bound)  # pyright: ignore
-        span = np.array([0, math.ceil(len(jobs) / devices)], np.int32)
-        _, summaries = compiled(map_reduce, batches, span, slots // devices, self.mesh)
+    @property
+    def _summary_size(self) -> int:
+        return 2 * SUMMARY_ROWS * self.batch.outputs
+
+    def _work(self, tally: Tally) -> int:
+        """Of a batch."""
+        batch = self.batch
+        width = batch.lanes * max(self.sde.size, batch.coupling.size)
+        return tally.cost * width * (batch.outputs if batch.sensitivities else 1)
+
+    def _slots(self, plan: Plan) -> Iterator[_Slot]:
+        for tally, count in plan:
+            most = min(
+                max(_WORK_PER_SLOT // self._work(tally), 1), _MOST_BATCHES_PER_SLOT
+            )
+            end = math.ceil(count / self.batch.lanes)
+            for first in range(tally.count // self.batch.lanes, end, most):
+                yield _Slot(tally, first, min(most, end - first))
+
+    def _run_round(self, slots: list[_Slot], room: int) -> None:
+        batch, start = self.batch, time.perf_counter()
+        table, widths = np.zeros((room, batch.knots.size + 3), np.int32), None
+        for row, (tally, first, batches) in zip(table, slots, strict=False):
+            row[:-3] = tally.before
+            row[-3:] = (
+                first * batch.lanes // SCRAMBLES,
+                batches * batch.depth,
+                tally.paths,
+            )
+        if batch.payoff.differenced:
+            widths = np.stack([slots[k % len(slots)].tally.widths for k in range(room)])
+        steps = max(x.tally.steps for x in slots)
+        bound = next(x for x in _STEP_BOUNDS if x >= steps) if batch.quasi else 0
+        strands, cost = (
+            SCRAMBLES * batch.bundles,
+            sum(x.batches * x.tally.cost for x in slots),
+        )
+        job = Job(
+            Round(batch, self.stream, table, widths, bound),  # pyright: ignore
+            paths=strands * len(slots),
+            steps=batch.depth * cost // len(slots),
+            width=self.sde.size,
+            outputs=self._summary_size,
+            batch_size=strands,
+            mesh=self.mesh,
+            group=SCRAMBLES,
+        )
+        (summaries, troubles), _, self.ran = map_paths(job, self.backend)
         if is_traced(summaries):
             raise TypeError(NOT_TRACEABLE)
-        parts = np.split(np.asarray(summaries), ends)
-        pace = (time.perf_counter() - start) / sum(x.cost * len(n) for x, n in groups)
-        done = lanes * sum(x.solver_steps * len(numbers) for x, numbers in groups)
-        self.spent += done
-        self.bar.update(done)
-        for (tally, _), part in zip(groups, parts, strict=False):
-            _check_finite(part, tally.steps)
-            tally.payoffs = tally.payoffs.extended(part[:, 1], lanes)
+        pace, end = (time.perf_counter() - start) / cost, 0
+        for tally, group in itertools.groupby(slots, lambda x: x.tally):
+            batches = np.array([x.batches for x in group])
+            own = slice(end, end := end + strands * len(batches))
+            _check_finite(summaries[own], troubles[own].max(), tally.steps)
+            part = summaries[own].reshape(-1, SCRAMBLES, *summaries.shape[1:])
+            lengths, count = (
+                (batches * batch.depth).repeat(batch.bundles),
+                int(batches.sum()),
+            )
+            tally.payoffs = tally.payoffs.extended(part[:, :, 1], lengths)
             if tally.paths > 1:
-                tally.corrections = tally.corrections.extended(part[:, 0], lanes)
-            tally.seconds += pace * tally.cost * len(part)
+                tally.corrections = tally.corrections.extended(part[:, :, 0], lengths)
+            tally.seconds += pace * tally.cost * count
+            self.spent += batch.lanes * tally.solver_steps * count
+            self.bar.update(batch.lanes * tally.solver_steps * count)
 
 
-def _check_finite(summaries: np.ndarray, steps: int) -> None:
-    if np.isnan(summaries).any():
+def _check_finite(summaries: np.ndarray, trouble: int, steps: int) -> None:
+    if trouble == UNDEFINED:
         raise ValueError(
             f"payoff returned NaN for a finite state, on a level with {steps} step(s); "
             "define it for every state that the solver can reach, or raise base_steps."
         )
     # Pooling takes fourth powers, in float64.
-    if not np.abs(summaries).max() < _LARGEST_POOLED:
+    if trouble == FAILED or not np.abs(summaries).max() < _LARGEST_POOLED:
         raise NotFinite(
             f"A path, its payoff or a sensitivity overflowed or became NaN on a level with "
             f"{steps} step(s): the solution explodes, a field or its derivative is not "

@@ -1,6 +1,7 @@
 """An expected payoff to a requested accuracy, in one call."""
 
 import warnings
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -8,22 +9,28 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_float, as_positive, is_traced
-from ..backend import Backend, device_count, only_xla, progress_bar
+from ..backend import Backend, check_backend, device_count, progress_bar
 from ..brownian import Stream
 from ..engine import Stages, Stepper, break_times, save_times, without_span
 from ..equations import AbstractSDE, check_sde, choose_solver
 from ..signature import AbstractAreaSampler
 from ..stepping import name_of
 from ._batches import Batch
+from ._bias import Rates
 from ._couplings import CouplingName
 from ._giles import LEAST_LEVELS, Giles
 from ._grid import knots_of
-from ._lanes import count_lanes
+from ._lanes import DEPTH, count_lanes
 from ._levels import NOT_TRACEABLE, Sampler
+from ._moments import SCRAMBLES
 from ._payoff import FlatPayoff, Outputs, Payoff, reads_jointly
+from ._plans import planned
 from ._resolution import Resolution
 from ._result import Estimate, Level, MultilevelEstimate, totals
 from ._scheme import choose_coupling, default_solver, rates_of
+
+# Of a batch, for each scramble. Many outputs leave it fewer bundles.
+_MOST_SUMMARIES = 128
 
 
 def mlmc(
@@ -99,10 +106,10 @@ def mlmc(
         mesh: The devices to use, as from `device_mesh()`. The samples do not depend on
             how many there are.
         progress: Show a bar once the run has taken two seconds.
-        backend: "xla" or None. The kernel does not run these sums, so "native" is refused.
+        backend: "native", "xla" or None, as in `simulate`.
     """
     check_sde(sde)
-    only_xla(backend, "mlmc")
+    check_backend(backend)
     if is_traced(sde, payoff, key, rmse, solver, observe):
         raise TypeError(NOT_TRACEABLE)
     rmse = as_positive("rmse", as_float("rmse", rmse))
@@ -118,35 +125,14 @@ def mlmc(
     )
     base_steps = None if base_steps is None else as_count("base_steps", base_steps)
     device_count(mesh)
-    sensitivities = bool(sensitivities)
-    breaks = break_times(sde, found=solver is None)
-    solver = default_solver(sde, coupling, area) if solver is None else solver
-    solver = choose_solver(sde, solver, adaptive=False)
-    stages = None if observe is None else Stages.of(observe, sde, save_times(sde, None))
-    breaks = stages.with_jump_times(sde, breaks) if stages else breaks
-    knots = knots_of(sde, breaks, *([stages.times] if stages else []))
-    stepper = Stepper(without_span(sde), solver, stages)
-    flat = FlatPayoff.of(payoff, stepper, slopes=sensitivities)
-    between = stages is not None and stages.samples_between
-    joint = between and reads_jointly(payoff, stepper)
-    chosen = choose_coupling(sde, solver, coupling, area, between, joint)
-    outputs = Outputs(sde, flat, sensitivities)
-    batch = Batch(
-        stepper,
-        flat,
-        knots,
-        jax.device_get(Stream.from_key(key)),
-        chosen,
-        quasi=quasi is None or bool(quasi),
-        lanes=count_lanes(max(sde.size, chosen.size), outputs.size, flat),
-        outputs=outputs.size,
-        sensitivities=sensitivities,
-    )
+    quasi, sensitivities = quasi is None or bool(quasi), bool(sensitivities)
+    call = sde, payoff, observe, quasi, solver, coupling, area, sensitivities, backend
+    batch, outputs, *known = planned(_Plan.of, *call)
+    stream, flat = jax.device_get(Stream.from_key(key)), batch.payoff
     with progress_bar(0, "step", progress) as bar:
-        sampler = Sampler(sde, batch, mesh, max_total_steps, bar)
+        sampler = Sampler(sde, batch, stream, mesh, backend, max_total_steps, bar)
         sizes = base_steps, min_samples, min_levels, max_levels
-        known = rates_of(stepper, joint), Resolution.of(sde, stepper)
-        giles = Giles(sampler, rmse, flat.size, *known, *sizes)
+        giles = Giles(sampler, rmse, flat.size, *known, *sizes)  # pyright: ignore
         giles.run()
 
     for message in filter(None, [*giles.warnings(), flat.warning]):
@@ -160,7 +146,58 @@ def mlmc(
             Estimate(*totals(*found, outputs.sensitivities)) if sensitivities else None
         ),
         solver_steps=sampler.spent,
-        solver=name_of(solver),
-        coupling=chosen.name,
+        solver=name_of(batch.stepper.solver),
+        coupling=batch.coupling.name,
         quasi=batch.quasi,
+        backend=sampler.ran,
     )
+
+
+class _Plan(NamedTuple):
+    """What a call works out before it draws a sample."""
+
+    batch: Batch
+    outputs: Outputs
+    rates: Rates
+    resolution: Resolution
+
+    @staticmethod
+    def of(
+        sde: AbstractSDE,
+        payoff: Payoff,
+        observe: PyTree,
+        quasi: bool,
+        solver: diffrax.AbstractSolver | None,
+        coupling: CouplingName | None,
+        area: AbstractAreaSampler | None,
+        sensitivities: bool,
+        backend: Backend | None,
+    ) -> "_Plan":
+        breaks = break_times(sde, found=solver is None)
+        solver = default_solver(sde, coupling, area) if solver is None else solver
+        solver = choose_solver(sde, solver, adaptive=False)
+        stages = (
+            None if observe is None else Stages.of(observe, sde, save_times(sde, None))
+        )
+        breaks = stages.with_jump_times(sde, breaks) if stages else breaks
+        knots = knots_of(sde, breaks, *([stages.times] if stages else []))
+        stepper = Stepper(without_span(sde), solver, stages)
+        flat = FlatPayoff.of(payoff, stepper, slopes=sensitivities)
+        between = stages is not None and stages.samples_between
+        joint = between and reads_jointly(payoff, stepper)
+        chosen = choose_coupling(sde, solver, coupling, area, between, joint)
+        outputs = Outputs(sde, flat, sensitivities)
+        lanes = count_lanes(max(sde.size, chosen.size), outputs.size)
+        most = min(lanes // (SCRAMBLES * DEPTH), _MOST_SUMMARIES // outputs.size)
+        sizes = lanes, 1 << (max(most, 1).bit_length() - 1), outputs.size
+        batch = Batch(stepper, flat, knots, chosen, quasi, *sizes, sensitivities)
+        known = rates_of(stepper, joint), Resolution.of(sde, stepper, backend)
+        return _Plan(batch, outputs, *known)
+
+    @property
+    def payoff(self) -> FlatPayoff:
+        return self.batch.payoff
+
+    @property
+    def stepper(self) -> Stepper:
+        return self.batch.stepper

@@ -1,20 +1,19 @@
-"""Moments of a stream of samples: batches on the device, pooled in float64."""
+"""Moments of a stream of samples: summed along strands, pooled in float64."""
 
 import dataclasses
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-
-from .._numerics import safe_divide
+from jaxtyping import Array, Bool, Float, Int
 
 # The independent scrambles whose spread gives the error of Sobol points. More would steady
 # that figure, but each would have fewer points, and the error itself would grow.
 SCRAMBLES = 16
 _DEGREE = 4
-SUMMARY_ROWS = 2 + _DEGREE + SCRAMBLES
+SUMMARY_ROWS = 2 + _DEGREE
 _POWERS = range(_DEGREE + 1)
 _BINOMIALS = np.array(
     [
@@ -25,24 +24,28 @@ _BINOMIALS = np.array(
 )
 
 
-def summarise(samples: Float[Array, "outputs lanes"]) -> Float[Array, "rows outputs"]:
-    """A centre, a scale, the standardised samples' moments, and their mean by scramble.
+def summarised(
+    summary: Float[Array, "rows ..."],
+    samples: Float[Array, "depth ..."],
+    is_first: Bool[Array, ""],
+) -> Float[Array, "rows ..."]:
+    """With more samples: a centre, a scale, and sums of powers of the standardised ones.
 
     Centring avoids cancellation, and scaling keeps fourth powers within float32.
     """
-    centre = samples.mean(axis=1)
-    deviations = samples - centre[:, None]
-    scale = jnp.abs(deviations).mean(axis=1)
-    x = (deviations * safe_divide(1, scale)[:, None]).reshape(
-        len(samples), SCRAMBLES, -1
-    )
-    powers = jnp.stack([x**k for k in range(1, _DEGREE + 1)]).mean(axis=3)
-    return jnp.vstack([centre, scale, powers.mean(axis=2), powers[0].T])
+    centre, before, *sums = summary
+    centre = jax.lax.select(is_first, samples[0], centre)
+    gaps = samples - centre[None]
+    scale = jnp.maximum(before, abs(gaps).max(axis=0))
+    unit = jnp.where(scale > 0, scale, 1)
+    x, ratio = gaps / unit[None], before / unit
+    sums = [old * ratio**k + (x**k).sum(axis=0) for k, old in enumerate(sums, 1)]
+    return jnp.stack([centre, scale, *sums])
 
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """Sums of the samples' distances from a centre, which is the first batch's mean.
+    """Sums of the samples' distances from a centre, which is the first ones' mean.
 
     Attributes:
         powers: Of their powers from 0 to 4.
@@ -71,7 +74,7 @@ class Moments:
     @property
     def kurtosis(self) -> np.ndarray:
         """Zero for a constant."""
-        central = _shifted(self.powers[:, None], -self.powers[1:2] / self.count)
+        central = _shifted(self.powers[..., None], -self.powers[1:2].T / self.count)
         square = central[2] ** 2
         return self.count * central[4] / np.where(square > 0, square, np.inf)
 
@@ -83,20 +86,24 @@ class Moments:
         return spread * SCRAMBLES / self.count**2
 
     def extended(
-        self, summaries: Float[np.ndarray, "batches rows outputs"], lanes: int
+        self,
+        summaries: Float[np.ndarray, "bundles scrambles rows outputs"],
+        lengths: Int[np.ndarray, " bundles"],
     ) -> "Moments":
-        """With more batches, each of `lanes` samples."""
-        rows = summaries.astype(np.float64).swapaxes(0, 1)
-        centre = self.centre if self.count else rows[0, 0]
-        shifts, scales = rows[0] - centre, rows[1]
-        powers = rows[1 : 2 + _DEGREE] * _powers(scales)
-        powers[0] = 1
-        scrambles = (shifts + scales * rows[2 + _DEGREE :]).sum(axis=1)
+        """With more strands, of so many samples each."""
+        rows = np.array(summaries.transpose(2, 3, 0, 1), np.float64, order="C")
+        centres, powers = rows[0], rows[1:] * _powers(rows[1])
+        powers[0], count = lengths[:, None], SCRAMBLES * int(lengths.sum())
+        centre = self.centre
+        if not self.count:
+            centre = (centres * powers[0] + powers[1]).sum(axis=(1, 2)) / count
+        shifts = centres - centre[:, None, None]
+        flat = lambda x: x.reshape(*x.shape[:-2], -1)
         return Moments(
-            self.count + lanes * len(summaries),
+            self.count + count,
             centre,
-            self.powers + lanes * _shifted(powers, shifts),
-            self.scrambles + lanes / SCRAMBLES * scrambles,
+            self.powers + _shifted(flat(powers), flat(shifts)),
+            self.scrambles + (shifts * powers[0] + powers[1]).sum(axis=1).T,
         )
 
 
@@ -106,11 +113,11 @@ def _powers(x: np.ndarray) -> np.ndarray:
 
 
 def _shifted(
-    powers: Float[np.ndarray, "5 batches outputs"],
-    shifts: Float[np.ndarray, "batches outputs"],
+    powers: Float[np.ndarray, "5 outputs strands"],
+    shifts: Float[np.ndarray, "outputs strands"],
 ) -> Float[np.ndarray, "5 outputs"]:
-    """The powers of x + shift from those of x, summed over the batches."""
-    products = np.einsum("ibo,jbo->ijo", powers, _powers(shifts))
+    """The powers of x + shift from those of x, summed over the strands."""
+    products = np.einsum("iob,job->ijo", powers, _powers(shifts))
     # Those of too high a degree are not wanted, and may have overflowed.
     wanted = _BINOMIALS.any(axis=0)
     return _BINOMIALS[:, wanted] @ products.reshape(-1, products.shape[-1])[wanted]

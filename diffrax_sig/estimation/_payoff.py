@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +14,23 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_function, describe
+from .._numerics import replaced
 from ..brownian import CellNoise, OneStep, Stream
-from ..engine import Stepper
+from ..engine import Stages, Stepper
 from ..equations import AbstractSDE
-from ..observe import Between, FirstPassage, Maximum, Minimum, Passage
+from ..observe import (
+    AbstractFunctionObserver,
+    Between,
+    FirstPassage,
+    Maximum,
+    Minimum,
+    Passage,
+    undated,
+)
 from ..stepping import traits_of
 from ..tracing import fingerprint, read_field, warn_if_differentiated
 from ._jumps import MOST_COORDINATES, across_jumps
+from ._reads import all_that_is_read, is_plain
 
 MAX_OUTPUTS = 2**14
 MAX_INPUTS = 256
@@ -103,16 +114,35 @@ class FlatPayoff(eqx.Module):
 
     @property
     def size(self) -> int:
-        return _size(self.shapes.tree)
+        return self.shapes.size
 
-    def __call__(self, ends: End) -> Float[Array, "values lanes"]:
-        """Of a batch, whose lanes are the first axis."""
-        payoffs = jax.vmap(lambda end: _flat(self.payoff, end), out_axes=1)
-        return across_jumps(payoffs, ends) if self.differenced else payoffs(ends)
+    def __call__(self, end: End, widths: Array | None) -> Float[Array, " values"]:
+        """Of one path. If it is `differenced`, it needs the `widths` of `widths_of`."""
+        payoff = functools.partial(_flat, self.payoff)
+        return payoff(end) if widths is None else across_jumps(payoff, end, widths)
 
-    def shaped(self, flat: Any) -> PyTree:
-        """Like the payoff, with any further axes of `flat` last."""
-        return unflatten(self.shapes.tree, flat[: self.size])
+    @property
+    def shaped(self) -> Callable[[Any], PyTree]:
+        """Makes a vector like the payoff, with any further axes last.
+
+        It is no method, since Equinox is slow to bind one.
+        """
+        return functools.partial(unflatten, self.shapes.tree)
+
+
+def version_of(payoff: FlatPayoff, stepper: Stepper) -> Callable[[], Any]:
+    """Gives what changes with the payoff and the observed functions, as they are then."""
+    sde, observers = stepper.sde, stepper.stages.observers if stepper.stages else []
+    functions = [x.fn for x in observers if isinstance(x, AbstractFunctionObserver)]
+    arguments = np.zeros((), sde.time_dtype), _example(stepper), sde.args
+
+    def values(t: Array, end: End, args: PyTree) -> PyTree:
+        return payoff.payoff(*end), [fn(t, end[0], args) for fn in functions]
+
+    traced = functools.partial(fingerprint, values, *arguments)
+    if not is_plain(arguments):
+        return traced
+    return lambda: all_that_is_read([payoff.payoff, *functions]) or traced()
 
 
 class _Hashable:
@@ -125,6 +155,10 @@ class _Hashable:
     @functools.cached_property
     def tree(self) -> PyTree:
         return self._key[0].unflatten(self._key[1:])
+
+    @functools.cached_property
+    def size(self) -> int:
+        return _size(self.tree)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -200,6 +234,14 @@ def _reads_passage_time(payoff: Payoff, end: End) -> bool:
         return False
     in_times = lambda _, new, end: _flat(payoff, eqx.tree_at(times, end, new))
     return read_field(in_times, np.zeros(()), times(end), end).reads_state
+
+
+def stages_for(payoff: Payoff, stepper: Stepper) -> Stages | None:
+    """The stepper's, without the work on passage times if nothing needs those."""
+    stages = stepper.stages
+    if stages is None or stages.stops or _reads_passage_time(payoff, _example(stepper)):
+        return stages
+    return replaced(stages, members=tuple(map(undated, stages.members)))
 
 
 def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
@@ -298,7 +340,7 @@ def _size(tree: PyTree) -> int:
 def unflatten(shapes: PyTree, flat: Any) -> PyTree:
     """Split the first axis among the leaves. A lone NumPy number becomes a scalar."""
     leaves, structure = jax.tree.flatten(shapes)
-    ends = np.cumsum([math.prod(x.shape) for x in leaves])
+    ends = itertools.accumulate(math.prod(x.shape) for x in leaves)
     return structure.unflatten(
         flat[end - math.prod(x.shape) : end].reshape((*x.shape, *flat.shape[1:]))[()]
         for x, end in zip(leaves, ends, strict=True)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend import Backend
 from ..diagnostics import evidence_at_start
 from ..engine import Stepper
 from ..equations import AbstractSDE
@@ -37,16 +38,18 @@ class Resolution(NamedTuple):
     damps: bool
 
     @staticmethod
-    def of(sde: AbstractSDE, stepper: Stepper) -> "Resolution":
+    def of(sde: AbstractSDE, stepper: Stepper, backend: Backend | None) -> "Resolution":
         traits, steps = traits_of(stepper.solver), _FEWEST
         if traits.stability < math.inf:
-            look = lambda steps: evidence_at_start(sde, stepper, steps).verdict(np)
+            look = lambda steps: evidence_at_start(
+                sde, stepper, steps, backend
+            ).verdict(np)
             while steps < _MOST_STABLE and look(steps).unstable:
                 steps *= 2
             return Resolution(steps, _PROBES[0], damps=False)
         if traits.exact_drift:
             return Resolution(steps, _PROBES[0], damps=False)
-        growth, angle = evidence_at_start(sde, stepper, 1)[:2]
+        growth, angle = evidence_at_start(sde, stepper, 1, backend)[:2]
         wanted = _STEPS_A_RADIAN * np.where(growth > -_DEAD, angle, 0).max()
         probe = next((x for x in _PROBES if not x < wanted), _PROBES[-1])
         return Resolution(steps, probe, damps=True)

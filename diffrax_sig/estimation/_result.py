@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checks import import_extra
+from ..backend import Backend
 from ._levels import Tally
 
 
@@ -97,6 +98,7 @@ class MultilevelEstimate(Estimate):
         coupling: The name of the coupling.
         quasi: Whether the samples were Sobol points. A level's mean is then better than
             its `variance` over its `samples` suggests.
+        backend: "native" or "xla", whichever ran the paths.
     """
 
     converged: bool
@@ -106,6 +108,7 @@ class MultilevelEstimate(Estimate):
     solver: str
     coupling: str
     quasi: bool = False
+    backend: Backend = "xla"
 
     def _column(self, name: str) -> np.ndarray:
         """A field of the levels, with a column for each value of the payoff."""

@@ -3,7 +3,7 @@
 from ._base import AbstractFunctionObserver, AbstractObserver, as_stages, read_observer
 from ._extremes import Maximum, Minimum
 from ._integral import Integral
-from ._passage import FirstPassage, Passage
+from ._passage import FirstPassage, Passage, undated
 from ._saved import At, Noise
 from ._stage import AbstractStage, Saved, Stop, clock_order
 from ._stretch import Between, Stretch
@@ -26,4 +26,5 @@ __all__ = [
     "as_stages",
     "clock_order",
     "read_observer",
+    "undated",
 ]

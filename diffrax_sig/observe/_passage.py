@@ -105,6 +105,10 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
 
     def start(self, empty: Stretch) -> PassageMemory:
         clear = empty.value(self.fn, empty.t0, empty.y0).reshape(()) > 0
+        # Only the shapes of these count, and a kernel should not draw them twice.
+        empty = dataclasses.replace(
+            empty, between=jax.tree.map(jnp.ones_like, empty.between)
+        )
         last: Any = tuple(getattr(empty, name) for name in _KEPT)
         return PassageMemory(~clear, like(clear, empty.t0), last)
 
@@ -167,13 +171,7 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         t1 = jnp.where(empty, step.t0 + step.sde.direction, step.t1)
         level = self._level(dataclasses.replace(step, t1=t1))
         d0, d1 = level.values
-        if level.smooth:
-            c = _first_root(level.cubic)
-        else:
-            c = jnp.clip(safe_divide(level.cubic.d0, -level.cubic.r), 0, 1)
-        leaps = _leaps(level)
-        if level.driven:
-            c = jnp.where(level.bridge.moves, _bridge_passage(level, leaps), c)
+        c, leaps = self._fraction(level)
         c = jnp.where(empty | (d0 <= 0), 0, c)
         t = step.t0 + c * (step.t1 - step.t0)
         broken = jnp.isnan(d0) | (~empty & jnp.isnan(d1))
@@ -186,6 +184,17 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         y, W = select(empty, (step.y0, step.W), (y, W))
         return time, dataclasses.replace(step, t1=t, y1=y, W=W, wall=wall)
 
+    def _fraction(self, level: Level) -> tuple[Number, Any]:
+        """That of its step at which the passage lies, and whether the step `_leaps`."""
+        if level.smooth:
+            c = _first_root(level.cubic)
+        else:
+            c = jnp.clip(safe_divide(level.cubic.d0, -level.cubic.r), 0, 1)
+        leaps = _leaps(level)
+        if level.driven:
+            c = jnp.where(level.bridge.moves, _bridge_passage(level, leaps), c)
+        return c, leaps
+
     def cut(self, memory: Passage, stop: Stop) -> Passage:
         mine, end = (clock_order(t, stop.part.sde) for t in (memory.time, stop.time))
         time = jnp.where(mine <= end, memory.time, np.inf)
@@ -193,6 +202,19 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
 
     def finish(self, memory: Passage, saved: Saved) -> Passage:
         return memory
+
+
+class _UndatedPassage(FirstPassage):
+    def _fraction(self, level: Level) -> tuple[Number, Any]:
+        return jnp.zeros_like(level.step.h), False
+
+
+def undated(stage: AbstractStage) -> AbstractStage:
+    """The stage for a run that never stops, and reads no passage's time but for a NaN.
+
+    Finding the time inside a step costs more than a few steps do.
+    """
+    return _UndatedPassage(stage.fn) if type(stage) is FirstPassage else stage
 
 
 def _first_root(cubic: Cubic) -> Number:

@@ -10,7 +10,14 @@ from scipy.stats import qmc
 
 import diffrax_sig as dsig
 from diffrax_sig.brownian import CellNoise, Points, SobolNoise, Stream
-from diffrax_sig.brownian._sobol import SOBOL_COORDINATES, reverse_bits, sobol_words
+from diffrax_sig.brownian._batch import _last_node
+from diffrax_sig.brownian._sobol import (
+    SOBOL_COORDINATES,
+    direction_numbers,
+    reverse_bits,
+    sobol_word,
+    sobol_words,
+)
 
 from ..helpers import assert_close, assert_independent_normals, assert_mean
 
@@ -34,6 +41,36 @@ def test_unscrambled_points_are_scipy_s(first, coordinates):
     words = sobol_words(jnp.asarray(gray), jnp.arange(coordinates), gray.max())
     ours = reverse_bits(np.asarray(words)).T * 2.0**-32
     np.testing.assert_array_equal(ours, engine.random(64))
+
+
+def test_the_direction_numbers_need_no_private_file(monkeypatch):
+    def missing(file):
+        raise FileNotFoundError(file)
+
+    known = direction_numbers()
+    monkeypatch.setattr(np, "load", missing)
+    np.testing.assert_array_equal(direction_numbers.__wrapped__(), known)
+
+
+def test_a_word_that_is_looked_up_is_the_same():
+    indices = np.random.default_rng(0).integers(2**32, size=32, dtype=np.uint32)
+    indices, rows = indices >> np.arange(32, dtype=np.uint32), np.uint32([0, 5, 1023])
+    found = jax.jit(jnp.vectorize(sobol_word))(indices[None], rows[:, None])
+    np.testing.assert_array_equal(found, sobol_words(indices, rows, indices.max()))
+
+
+def test_the_last_node_is_the_highest_that_splits_steps():
+    def highest(steps, number=1):
+        if steps == 1:
+            return 0
+        first = (steps + (unit := steps & -steps) * (unit < steps)) // 2
+        parts = highest(first, 2 * number), highest(steps - first, 2 * number + 1)
+        return max(number, *parts)
+
+    steps = np.arange(1, 600, dtype=np.int32)
+    np.testing.assert_array_equal(
+        jax.vmap(_last_node)(steps), list(map(highest, steps))
+    )
 
 
 def test_a_scramble_keeps_the_net_and_makes_each_point_normal():

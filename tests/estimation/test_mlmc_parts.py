@@ -12,7 +12,7 @@ from diffrax_sig.brownian import CellNoise, IndependentNoise, Points, Stream
 from diffrax_sig.estimation._bias import Rates, extrapolate
 from diffrax_sig.estimation._couplings import Cells, CoupledSource, Coupling
 from diffrax_sig.estimation._grid import Grid
-from diffrax_sig.estimation._moments import Moments, summarise
+from diffrax_sig.estimation._moments import SUMMARY_ROWS, Moments, summarised
 
 from ..helpers import assert_close, assert_independent_normals, assert_mean
 
@@ -86,9 +86,12 @@ def test_the_bias_is_extrapolated_at_the_rate_of_the_corrections(rate, expected,
 def test_float32_batches_pool_without_cancellation_or_overflow(centre, scale):
     draws = np.random.default_rng(0).exponential(size=(30, 1, 256))
     samples = (centre + scale * draws).astype(np.float32)
+    summaries = jnp.zeros((SUMMARY_ROWS, 30, 16, 1), np.float32)
+    for turn, some in enumerate(samples.reshape(4, 4, 30, 16, 1)):
+        summaries = summarised(summaries, some, jnp.asarray(turn == 0))
     moments = Moments.empty(1)
-    for part in np.split(np.asarray(jax.vmap(summarise)(samples)), [1, 12]):
-        moments = moments.extended(part, 256)
+    for part in np.split(np.moveaxis(np.asarray(summaries), 0, 2), [1, 12]):
+        moments = moments.extended(part, np.full(len(part), 16))
     flat = samples.ravel().astype(np.float64)
     assert moments.count == flat.size
     assert abs(moments.mean - flat.mean()) < 1e-5 * scale

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import diffrax_sig as dsig
-from diffrax_sig.estimation._moments import Moments, summarise
+from diffrax_sig.estimation._moments import SUMMARY_ROWS, Moments, summarised
 
 pytestmark = [pytest.mark.slow, pytest.mark.float64]
 
@@ -52,8 +52,9 @@ def test_a_fluctuation_that_implicit_steps_wipe_out_is_not_taken_for_converged()
 
 
 def test_the_moments_of_huge_payoffs_pool():
-    samples = 1e50 * np.random.default_rng(0).normal(size=(2, 1, 64))
-    pooled = Moments.empty(1).extended(np.stack([summarise(x) for x in samples]), 64)
+    samples = 1e50 * np.random.default_rng(0).normal(size=(4, 2, 16, 1))
+    summaries = summarised(np.zeros((SUMMARY_ROWS, 2, 16, 1)), samples, np.True_)
+    pooled = Moments.empty(1).extended(np.moveaxis(summaries, 0, 2), np.full(2, 4))
     np.testing.assert_allclose(pooled.variance, samples.var(ddof=1))
     np.testing.assert_allclose(
         pooled.kurtosis, stats.kurtosis(samples / 1e50, axis=None, fisher=False)

@@ -234,8 +234,6 @@ def test_the_kernel_refuses_by_name():
         "a derivative": lambda: jax.grad(lambda x: run(x, backend="native").ys.sum())(
             1.0
         ),
-        "expectation": lambda: dsig.expectation(sde, jnp.sum, dt=0.5, **options),
-        "mlmc": lambda: dsig.mlmc(sde, jnp.sum, key=0, rmse=1, backend="native"),
     }.items():
         with pytest.raises(ValueError, match=f'backend="native" cannot run {named}'):
             call()

@@ -1,0 +1,206 @@
+"""The compiled part of `expectation`: sums along strands, and their pooling."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._checks import is_traced
+from .._numerics import like
+from ..brownian import Points, SobolSource, at
+from ..engine import PROBED_STATES, FixedSteps, Inputs, Probed, flat_states
+from ..tracing import warn_if_differentiated
+from ._lanes import Strands
+from ._moments import SCRAMBLES
+from ._payoff import FlatPayoff
+
+
+class Sums(NamedTuple):
+    """Of a strand's payoffs. They are taken about the first, to keep their digits.
+
+    Attributes:
+        mean: Of the gaps from the centre. A point past the last path counts as 0.
+        squares: Their sum of squares.
+        farthest: The end that is farthest out.
+    """
+
+    centre: Float[Array, "... outputs"]
+    mean: Float[Array, "... outputs"]
+    squares: Float[Array, "... outputs"]
+    farthest: Float[Array, "... n"]
+
+
+class Share(NamedTuple):
+    """Each scenario has so many `bundles` of `length` points, from the point `first` on.
+
+    The length is data, unless reverse mode may need a Python integer.
+    """
+
+    first: Any
+    length: Any
+    bundles: Any
+    paths: Any
+
+    def counts(self) -> Int[np.ndarray, "bundles scrambles"]:
+        """The paths of each strand."""
+        points = (int(self.paths) - 1 - np.arange(SCRAMBLES)) // SCRAMBLES + 1
+        firsts = self.first + self.length * np.arange(self.bundles)[:, None]
+        return np.minimum(np.maximum(points - firsts, 0), self.length)
+
+
+class Summing(NamedTuple):
+    """Maps a strand's index, or a batch of them, to its `Sums` and its probed states.
+
+    Attributes:
+        widths: For each scenario, those of a payoff that is differenced.
+        times: How many save times there are.
+        depth: As in `Strands`.
+    """
+
+    fixed: FixedSteps
+    payoff: FlatPayoff
+    widths: Float[Array, "scenarios times coordinates"] | None
+    share: Share
+    times: int
+    depth: int
+
+    def __call__(
+        self, indices: Int[Array, "*strands"], own: Inputs | None = None
+    ) -> tuple[Sums, Probed]:
+        fixed, share, strands = self.fixed, self.share, Strands.of(indices, self.depth)
+        scenario, bundles = strands.place(share.bundles)
+        if own is not None:
+            rows = jax.tree.map(lambda x: x if indices.ndim else x[None], own)
+            fixed = in_scenario(fixed, rows, 0)
+        widths = None if self.widths is None else at(self.widths, scenario)
+        firsts, scramble = share.first + bundles * share.length, None
+        if fixed.quasi and not indices.ndim:
+            source = fixed.source(indices, strands.points(fixed.stream, firsts, 0))
+            assert isinstance(source, SobolSource)
+            scramble = source.tree.scramble()
+
+        def add(turn: Int[Array, ""], state: tuple[Sums, Any]) -> tuple[Sums, Array]:
+            points = strands.points(fixed.stream, firsts, turn)
+            points = scramble.drawn(points) if scramble else points
+            values, ends, probed = self._samples(fixed, strands, points, widths)
+            counted = strands.arranged(strands.numbers(points) < share.paths)[..., None]
+            values, (centre, mean, squares, farthest) = (
+                strands.arranged(values),
+                state[0],
+            )
+            first = jnp.where(counted, jax.lax.stop_gradient(values), 0)[:, 0]
+            centre = jax.lax.select(turn == 0, first, centre)
+            gaps = jnp.where(counted, values - centre[:, None], 0)
+            # Unlike a sum, a running mean loses no digits in a long strand.
+            mean += (gaps.mean(axis=1) - mean) * (1 / like(turn + 1, mean))
+            squares += jnp.sum(jax.lax.stop_gradient(gaps) ** 2, axis=1)
+            return Sums(centre, mean, squares, _farthest(ends, farthest)), probed
+
+        sde, (scrambles, _, count) = fixed.stepper.sde, strands.shape
+        y0, outputs = flat_states(sde.y0), self.times * self.payoff.size
+        zeros = jnp.zeros((scrambles, count, outputs), sde.time_dtype)
+        sampled = strands.lanes.sampled(np.empty(strands.lanes.count or ())).shape
+        states = jnp.zeros((*sampled, PROBED_STATES, y0.size), y0.dtype)
+        start = Sums(zeros, zeros, zeros, jnp.zeros_like(y0)), states
+        sums, states = _repeated(add, start, share.length // strands.depth)
+        farthest = jnp.broadcast_to(sums.farthest, (scrambles, count, y0.size))
+        probed = Probed(jnp.full(sampled, scenario), states)
+        return strands.results(sums._replace(farthest=farthest)), probed
+
+    def _samples(
+        self, fixed: FixedSteps, strands: Strands, points: Points, widths: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """The payoffs, which are NaN if a path failed, the ends, and the probed states."""
+        outcome, probed = fixed(
+            strands.numbers(points), points if fixed.quasi else None
+        )
+        lanes = strands.lanes
+
+        def payoffs(ys: Any, observed: Any, status: Array) -> Array:
+            seen = () if fixed.stepper.stages is None else (observed,)
+            values = jax.vmap(lambda y, x: self.payoff((y, *seen), x))(
+                ys, widths
+            ).ravel()
+            return like(values + like(jnp.where(status == 0, 0, np.nan), values), t0)
+
+        t0 = fixed.outline
+        values = lanes.map(payoffs)(outcome.ys, outcome.observed, outcome.status)
+        if self.payoff.warning and lanes.count:
+            # Past a jump the values may carry no derivative at all, but the states do.
+            values, _ = warn_if_differentiated(
+                (values, outcome.ys), self.payoff.warning
+            )
+        ends = outcome.ys if fixed.only_end else outcome.end.y  # pyright: ignore
+        return values, jax.lax.stop_gradient(flat_states(ends, 1)), probed.states
+
+
+def in_scenario(fixed: FixedSteps, inputs: Inputs, row: Any) -> FixedSteps:
+    stepper = fixed.stepper.with_own(inputs.own(fixed.stepper, row))
+    return fixed._replace(stepper=stepper, inputs=None)
+
+
+def _farthest(ends: Float[Array, "lanes n"], old: Float[Array, " n"]) -> Array:
+    reach = lambda x: jnp.where(jnp.isfinite(x), abs(x), 0).max(axis=-1)
+    new = ends[0] if len(ends) == 1 else at(ends, reach(ends).argmax())
+    return jax.lax.select(reach(new) > reach(old), new, old)
+
+
+def _repeated(add: Any, state: Any, turns: Any) -> Any:
+    if not isinstance(turns, int):
+        return jax.lax.fori_loop(np.int32(0), turns, add, state)
+    if turns == 1:
+        return add(jnp.int32(0), state)
+    # Rematerialising keeps one turn's intermediate values alive in a gradient.
+    each = jax.checkpoint(lambda x, turn: (add(turn, x), None), prevent_cse=False)
+    return jax.lax.scan(each, state, jnp.arange(turns, dtype=np.int32))[0]
+
+
+class Totals(NamedTuple):
+    """Sums over paths, by scenario and scramble, about a centre near their mean.
+
+    The methods take NumPy's arrays as well as JAX's.
+    """
+
+    counts: Float[Array, "1 scrambles 1"]
+    centre: Float[Array, "scenarios 1 outputs"]
+    sums: Float[Array, "scenarios scrambles outputs"]
+    squares: Float[Array, "scenarios 1 outputs"]
+
+    @staticmethod
+    def of(sums: Sums, counts: Any, length: Any) -> "Totals":
+        """NumPy pools in float64."""
+        dtype = sums.mean.dtype if is_traced(sums) else np.float64
+        shape = -1, *counts.shape, sums.mean.shape[-1]
+        centres, means, squares = (x.astype(dtype).reshape(shape) for x in sums[:3])
+        counts, gaps = counts.astype(dtype)[None, ..., None], means * length
+        total = lambda x: x.sum(axis=(1, 2))[:, None]
+        centre = _still(total((counts * centres + gaps) / counts.sum()))
+        shifts = _still(centres) - centre[:, None]
+        moved = gaps + counts * shifts
+        squares = total(squares + shifts * _still(gaps + moved))
+        return Totals(counts.sum(axis=1), centre, moved.sum(axis=1), squares)
+
+    def plus(self, other: "Totals") -> "Totals":
+        shift = other.centre - self.centre
+        sums = other.sums + other.counts * shift
+        squares = other.squares + shift * (other.sums + sums).sum(1, keepdims=True)
+        counts = self.counts + other.counts
+        return Totals(counts, self.centre, self.sums + sums, self.squares + squares)
+
+    def estimate(self, quasi: bool) -> tuple[Array, Array]:
+        """The mean and its standard error."""
+        xp: Any = jnp if is_traced(self) else np
+        paths, groups = self.counts.sum(), xp.minimum(self.counts, 1).sum()
+        mean = self.sums.sum(1, keepdims=True) / paths
+        if quasi:
+            spread = ((self.sums - self.counts * mean) ** 2).sum(1, keepdims=True)
+        else:
+            spread, groups = xp.maximum(self.squares - paths * mean**2, 0), paths
+        error = xp.sqrt(_still(spread) * groups / xp.maximum(groups - 1, 1)) / paths
+        return (self.centre + mean)[:, 0], xp.where(groups > 1, error, np.inf)[:, 0]
+
+
+def _still(x: Any) -> Any:
+    return jax.lax.stop_gradient(x) if is_traced(x) else x
