@@ -2,7 +2,7 @@
 
 from . import baselines, mcmc, models, observe, signature
 from ._moved import register_moved_modules
-from .backend import device_mesh
+from .backend import device_mesh, vmap
 from .brownian import BrownianGrid, BrownianTree
 from .control import NoSkipController, NoSkipPIController, PrevisibleController
 from .diagnostics import Checks
@@ -82,4 +82,5 @@ __all__ = [
     "observe",
     "signature",
     "simulate",
+    "vmap",
 ]

@@ -11,6 +11,7 @@ from ._progress import progress_bar
 from ._random import COORDINATE_BITS, Request, threefry, to_normal
 from ._scalars import from_cells
 from ._traces import Recent, compiled, is_transforming, on_device, traced_once
+from ._vmap import vmap
 from ._xla import (
     AbstractBatches,
     Unrolled,
@@ -63,6 +64,7 @@ __all__ = [
     "traced_once",
     "unroll",
     "unwritten",
+    "vmap",
     "well_scaled",
     "with_row",
 ]

@@ -18,7 +18,16 @@ from ._transforms import (
     warn_if_differentiated,
     with_varied,
 )
-from ._walker import bind, called, equations, opened, rewritten, scan_sizes, walk
+from ._walker import (
+    bind,
+    called,
+    equations,
+    opened,
+    programs_in,
+    rewritten,
+    scan_sizes,
+    walk,
+)
 
 __all__ = [
     "ELEMENTWISE",
@@ -42,6 +51,7 @@ __all__ = [
     "linear_map",
     "opened",
     "program_primitive",
+    "programs_in",
     "read_field",
     "rewritten",
     "scan_sizes",

@@ -75,7 +75,7 @@ def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
     return len(fixed), len(carried)
 
 
-def _inside(equation: Any) -> Iterator[Any]:
+def programs_in(equation: Any) -> Iterator[Any]:
     for value in equation.params.values():
         for part in value if isinstance(value, tuple) else (value,):
             if isinstance(part, jex.Jaxpr | jex.ClosedJaxpr):
@@ -86,7 +86,7 @@ def equations(program: Any) -> Iterator[Any]:
     """Its equations, and those of the calls, branches and loops inside."""
     for equation in opened(program).eqns:
         yield equation
-        for part in _inside(equation):
+        for part in programs_in(equation):
             yield from equations(part)
 
 
@@ -97,7 +97,7 @@ def constants(program: Any) -> Iterator[Any]:
     atoms = (x for equation in jaxpr.eqns for x in equation.invars)
     yield from (x.val for x in (*atoms, *jaxpr.outvars) if isinstance(x, jex.Literal))
     for equation in jaxpr.eqns:
-        for part in _inside(equation):
+        for part in programs_in(equation):
             yield from constants(part)
 
 

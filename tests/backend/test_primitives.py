@@ -250,8 +250,9 @@ def test_tables_are_looked_up(fences):
 
 
 @pytest.mark.parametrize("size", [5, 40])
-def test_a_sort_of_integers_is_stable(size):
-    x = np.random.default_rng(0).choice(edge_cases(np.int32), (21, size))
+def test_a_sort_is_stable_and_puts_nan_last(size):
+    x = np.random.default_rng(0).choice(edge_cases(np.float32), (21, size))
+    x = np.where(abs(x) < 1e-30, np.copysign(0, x), x)
     function = lambda x: (jnp.sort(x), jnp.argsort(x), jnp.argsort(x > 0))
     assert_same(by_kernel(function, x), by_jax(function, x))
 
@@ -300,7 +301,7 @@ def test_an_error_is_raised_by_the_paths_that_reach_it_alone():
 @pytest.mark.parametrize(
     ("function", "named"),
     [
-        (lambda x: jnp.sort(x), "sort"),
+        (lambda x: jnp.sort(jnp.outer(x, x)), "sort"),
         (lambda x: jax.scipy.special.digamma(x), "digamma"),
         (lambda x: abs(lax.complex(x, x)), "complex128"),
         (

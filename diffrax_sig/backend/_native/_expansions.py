@@ -72,14 +72,8 @@ def _threefry(*words: Any) -> tuple[Any, Any]:
 
 
 def _sort(*xs: Any, dimension: int, num_keys: int, is_stable: bool) -> list[Any]:
-    """By insertion, which suits Equinox's checkpoints: they are few and nearly in order."""
-    keys = xs[0]
-    if (
-        keys.shape[1:]
-        or num_keys > 1
-        or keys.dtype.kind == "f"
-        or len(keys) > _MOST_SORTED
-    ):
+    """By insertion, for Equinox's checkpoints and Diffrax's times: both nearly in order."""
+    if xs[0].ndim > 1 or num_keys > 1 or len(xs[0]) > _MOST_SORTED:
         raise Unfit("the operation sort")
     at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(
@@ -88,14 +82,15 @@ def _sort(*xs: Any, dimension: int, num_keys: int, is_stable: bool) -> list[Any]
 
     def is_early(state: Any) -> Any:
         j, (keys, *_) = state
-        return (j > 0) & (at(keys, j) < at(keys, j - 1))[0]
+        a, b = at(keys, j - 1)[0], at(keys, j)[0]
+        return (j > 0) & ((b < a) | ((a != a) & (b == b)))  # NaN comes last.
 
     def swap(state: Any) -> Any:
         j, xs = state
         return j - 1, [put(put(x, at(x, j), j - 1), at(x, j - 1), j) for x in xs]
 
     insert = lambda j, xs: lax.while_loop(is_early, swap, (j, xs))[1]
-    return lax.fori_loop(jnp.int32(1), jnp.int32(len(keys)), insert, list(xs))
+    return lax.fori_loop(jnp.int32(1), jnp.int32(len(xs[0])), insert, list(xs))
 
 
 _RULES: dict[str, Callable[..., Any]] = {

@@ -266,6 +266,13 @@ class PathReader(ControlReader):
         is_same = equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype
         return operands if is_same else self._general(equation, operands)
 
+    def _read_sort(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+        """Ours is too slow for a field to call on every step."""
+        is_once = self.graph.open.number == self.graph.region_of(0)
+        if equation.invars[0].aval.dtype.kind == "f" and not is_once:
+            raise Unfit("the operation sort")
+        return self._general(equation, operands)
+
     def _read_empty2(self, equation: Any, _: list[Value]) -> list[Value]:
         """The derivative of a branch leaves these where a case has no residual."""
         aval = equation.outvars[0].aval
