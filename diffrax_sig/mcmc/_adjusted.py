@@ -17,6 +17,7 @@ from ..brownian import Stream
 from ._chain import Pace, Tally, close_draw, varied
 from ._kernel import MAX_HALVINGS, Point, mismatch
 from ._mass import to_force, to_move
+from ._noise import step_normals
 from ._state import Info, Scalar, Tuning
 from ._target import Target
 
@@ -84,7 +85,7 @@ def advance(
 ) -> tuple[Chain, Bool[Array, ""], Tally]:
     """One step, whether it reached a draw, and what happened on the way to that draw."""
     size, dtype = chain.point.position.size, chain.step.dtype
-    (normals,) = chain.stream.normals(chain.counter, 1, (size + 3,), dtype)
+    (normals,) = step_normals(chain.stream, chain.counter, 1, size + 3, dtype)
     for_step, for_span, for_test = jax.scipy.special.erfc(normals[size:] * 0.5**0.5) / 2
     is_new = chain.taken == 0
     factor = jnp.where(is_new, _jitter(for_step), chain.factor)
@@ -151,10 +152,10 @@ def _two_stage_step(target: Target, tuning: Tuning, point: Point, h: Scalar) -> 
     b = jnp.minimum(0.193 + 0.0055 * h * h, 0.25)
     velocity = point.velocity + b * h * to_force(tuning, point.gradient)
     position = point.position + to_move(tuning, h / 2 * velocity)
-    force = to_force(tuning, _usable(jax.grad(target)(position)))
+    force = to_force(tuning, _usable(target.with_gradient(position)[1]))
     velocity = velocity + (1 - 2 * b) * h * force
     position = position + to_move(tuning, h / 2 * velocity)
-    logdensity, gradient = jax.value_and_grad(target)(position)
+    logdensity, gradient = target.with_gradient(position)
     gradient = _usable(gradient)
     velocity = velocity + b * h * to_force(tuning, gradient)
     return Point(position, logdensity, gradient, velocity, point.jerk)

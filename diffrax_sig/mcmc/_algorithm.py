@@ -59,8 +59,8 @@ def langevin(
         position = to_host(as_position(position))
         positions = jax.tree.map(lambda x: x[None], position)
         stream = Stream.from_key(rng_key)
-        target = target_for(position)
-        state, _ = warmed_up(target, positions, settings, stream)
+        target = Target.of(logdensity_fn, positions, backend=settings.warm_up_backend)
+        target, state, _ = warmed_up(target, positions, settings, stream)
         if settings.num_warmup:
             warn_after_warm_up(target, state, stream)
         return to_device(map_chains(lambda x: x[0], state))

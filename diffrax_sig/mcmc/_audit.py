@@ -42,7 +42,7 @@ def warn_after_warm_up(target: Target, state: State, stream: Stream) -> None:
         messages.append(audit_rounding(state))
     else:
         draws = -(-_CHORDS * _DRAWS_PER_CHORD // len(state.counter)) + 1
-        _, kept = run(target, state, stream, SAMPLING, draws, _BRIEF)
+        _, kept, _ = run(target, state, stream, SAMPLING, draws, _BRIEF)
         messages.append(audit(target, kept))
     for message in filter(None, messages):
         warn(message)

@@ -15,7 +15,8 @@ from ..brownian import Stream
 from ._chain import Chain, Pace, advance
 from ._kernel import Noise, Point, attempt
 from ._mass import folded
-from ._run import chains_of
+from ._noise import streams_of
+from ._run import chains_of, starts_of
 from ._state import State, Tuning
 from ._target import LogDensity, Target
 from ._warmup import resumed
@@ -127,8 +128,11 @@ class _Pair(NamedTuple):
 
 @eqx.filter_jit
 def _pairs_of(target: Target, state: State, stream: Stream) -> tuple[_Pair, Array]:
-    chains, fine = (chains_of(target, state, stream.child(k)) for k in (0, 1))
-    count, size = chains.point.position.shape
+    count, size = state.gradient.shape
+    streams = (streams_of(stream, k, count) for k in (0, 1))
+    chains, fine = (
+        chains_of(state.tuning, starts_of(target, state, x)) for x in streams
+    )
     zeros = jnp.zeros(count, jnp.int32)
     sums = jnp.zeros((count, 2, 2, size), chains.step.dtype)
     pairs = _Pair(chains, fine.point, fine.noise, zeros, zeros, sums)

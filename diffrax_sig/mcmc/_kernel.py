@@ -12,11 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._numerics import select
+from ..backend import block_max, in_memory
 from ..brownian import Stream, scaled
 from ..signature import Piece, halve
 from ..solvers import Stages
 from ..stepping import Flow
 from ._mass import to_force, to_move
+from ._noise import step_normals
 from ._state import Info, Scalar, Tuning
 from ._target import Target
 
@@ -78,8 +80,8 @@ class Noise(NamedTuple):
             Piece(zero[0], zero, zero, zero),
             jnp.asarray(False),
             jnp.int32(0),
-            jnp.zeros(slots, zero.dtype),
-            jnp.zeros((slots, 3, zero.size), zero.dtype),
+            in_memory(jnp.zeros(slots, zero.dtype)),
+            in_memory(jnp.zeros((slots, 3, zero.size), zero.dtype)),
         )
 
     @property
@@ -89,7 +91,7 @@ class Noise(NamedTuple):
     def next(self, length: Scalar) -> "Noise":
         """Half of a rejected interval, the nearest waiting one, or else a new one."""
         W = self.piece.W
-        normals = self.stream.normals(self.counter, 3, W.shape, W.dtype)
+        normals = step_normals(self.stream, self.counter, 3, W.size, W.dtype)
         first, second = halve(self.piece, normals)
         # The slot above the top is scratch. Writing before reading keeps this in place.
         write = lambda stack, x: jax.lax.dynamic_update_index_in_dim(
@@ -98,9 +100,8 @@ class Noise(NamedTuple):
         lengths = write(self.lengths, second.dt)
         fields = write(self.fields, jnp.stack(second[1:]))
         top = jnp.maximum(self.depth - 1, 0)
-        piece = select(
-            self.depth > 0, Piece(lengths[top], *fields[top]), scaled(normals, length)
-        )
+        waiting = Piece(lengths[top], *fields[top])
+        piece = select(self.depth > 0, waiting, scaled(normals, length))
         piece, depth = select(self.rejected, (first, self.depth + 1), (piece, top))
         return Noise(
             self.stream, self.counter + 1, piece, self.rejected, depth, lengths, fields
@@ -157,18 +158,20 @@ def _sort_step(
     def stage(k: int, last: tuple[Array, ...]) -> tuple[Array, ...]:
         move, _, earlier, *_ = last
         position = point.position + to_move(tuning, move)
-        logdensity, gradient = jax.value_and_grad(target)(position)
+        logdensity, gradient = target.with_gradient(position)
         a = to_force(tuning, gradient)
         return stages.to_end(a), earlier, a, position, logdensity, gradient
 
-    # A loop compiles the log-density once for both stages.
+    # A loop compiles the log-density once for both stages. The kernel would write it out
+    # if it could see the count.
+    two = block_max(jnp.int32(2))
     first = (
         stages.to_middle() + h**3 / 48 * point.jerk,
         stages.a0,
         stages.a0,
         *point[:3],
     )
-    _, a1, a2, position, logdensity, gradient = jax.lax.fori_loop(0, 2, stage, first)
+    _, a1, a2, position, logdensity, gradient = jax.lax.fori_loop(0, two, stage, first)
     velocity = stages.velocity(a1, a2)
     # A chain that falls from a distant start is far too fast, and needs only a relative
     # accuracy. At equilibrium the divisor is almost always 1.

@@ -112,10 +112,11 @@ class _Kernel:
         positions = positions.z if isinstance(positions, util.ParamInfo) else positions
         positions = to_host(as_position(positions))
         positions = jax.tree.map(lambda x: x[None], positions) if is_one else positions
-        target = Target.of(self._logdensity(model_args, model_kwargs), positions)
         options = Options(num_warmup=num_warmup, **self._options)
+        logdensity_fn = self._logdensity(model_args, model_kwargs)
+        target = Target.of(logdensity_fn, positions, backend=options.warm_up_backend)
         stream = Stream.from_key(key if is_one else key[0]).child(0)
-        chains, _ = warmed_up(target, positions, options, stream)
+        target, chains, _ = warmed_up(target, positions, options, stream)
         if num_warmup:
             warn_after_warm_up(target, chains, stream)
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import as_count, as_positive, describe, describe_shapes, require
+from ..backend import Backend
 from ..equations import as_state
 from ._adjusted import TARGET_ACCEPTANCE, steps_in
 from ._host import choose, namespace, to_host
@@ -55,9 +55,10 @@ class Options(eqx.Module):
         inverse_mass_matrix: PyTree[ArrayLike] | None = None,
     ):
         def positive(name: str, value: Any) -> Array | None:
-            return (
-                None if value is None else jnp.asarray(as_positive(name, value), float)
-            )
+            if value is None:
+                return None
+            value = to_host(as_positive(name, value))
+            return namespace(value).asarray(value, float)
 
         flags = {"adjusted": adjusted, "dense_mass": dense_mass, "adaptive": adaptive}
         for name, flag in flags.items():
@@ -96,8 +97,13 @@ class Options(eqx.Module):
         self.inverse_mass_matrix = (
             None
             if inverse_mass_matrix is None
-            else as_state(inverse_mass_matrix, "inverse_mass_matrix")
+            else to_host(as_state(inverse_mass_matrix, "inverse_mass_matrix"))
         )
+
+    @property
+    def warm_up_backend(self) -> Backend | None:
+        """For a front end that takes its draws in another library's loop."""
+        return None if self.num_warmup else "xla"
 
     def first_tuning(self, target: Target, dtype: Any) -> Tuning:
         """What holds where nothing is learnt or given."""
@@ -131,7 +137,7 @@ class Options(eqx.Module):
             return tuning
         mass = _scale_of(self.inverse_mass_matrix, target), *self.correction
         scale, directions, stretches = jax.tree.map(
-            lambda x: x.astype(tuning.scale.dtype), mass
+            lambda x: x.astype(tuning.scale.dtype), to_host(mass)
         )
         return tuning._replace(scale=scale, directions=directions, stretches=stretches)
 
@@ -169,26 +175,30 @@ class Options(eqx.Module):
         return choose(tuning.adaptive, tuning, fixed)
 
 
-def _scale_of(inverse_mass: PyTree[Array], target: Target) -> Array:
+def _scale_of(inverse_mass: PyTree[Array], target: Target) -> Any:
     leaves, size = jax.tree.leaves(inverse_mass), target.size
     shape = inverse_mass.shape if eqx.is_array(inverse_mass) else None
     expected = "inverse_mass_matrix must be symmetric and positive definite"
+    xp = namespace(leaves)
     if shape == (size, size):
-        scale = jnp.linalg.cholesky(inverse_mass)
-        skew = jnp.abs(inverse_mass - inverse_mass.T).max()
-        symmetric = skew <= 1e-4 * jnp.abs(inverse_mass).max()
-        return require(scale, symmetric & jnp.isfinite(scale).all(), expected)
+        try:
+            scale = xp.linalg.cholesky((inverse_mass + inverse_mass.T) / 2)
+        except np.linalg.LinAlgError:  # Where JAX gives NaN.
+            scale = np.nan * inverse_mass
+        skew = xp.abs(inverse_mass - inverse_mass.T).max()
+        symmetric = skew <= 1e-4 * xp.abs(inverse_mass).max()
+        return require(scale, symmetric & xp.isfinite(scale).all(), expected)
     if shape in ((), (size,)):
-        diagonal = jnp.broadcast_to(inverse_mass, (size,))
+        diagonal = xp.broadcast_to(inverse_mass, (size,))
     elif (
         jax.tree.structure(inverse_mass) == target.structure
         and tuple(x.shape for x in leaves) == target.shapes
     ):
-        diagonal = jnp.concatenate([x.ravel() for x in leaves])
+        diagonal = xp.concatenate([x.ravel() for x in leaves])
     else:
         raise ValueError(
             f"inverse_mass_matrix must be a number, have shape ({size},) or ({size}, "
             f"{size}), or be shaped like the position, but got "
             f"{describe_shapes(inverse_mass)}."
         )
-    return jnp.sqrt(require(diagonal, (diagonal > 0).all(), expected))
+    return xp.sqrt(require(diagonal, (diagonal > 0).all(), expected))

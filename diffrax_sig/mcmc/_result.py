@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import import_extra, is_traced
+from ..backend import Backend
+from ._host import to_host
 from ._state import Info, State
 
 _MOST_ROWS = 20
@@ -26,6 +28,7 @@ class Result(eqx.Module):
         info: The counts of steps and divergences on the way to each draw.
         state: Pass it as `initial_position` to continue. `state.tuning` is what warm-up
             learnt.
+        backend: "native" or "xla", whichever ran the chains.
     """
 
     samples: PyTree[Float[Array, "chains draws ..."]]
@@ -33,11 +36,17 @@ class Result(eqx.Module):
     info: Info
     state: State
     _warmup_cost: Int[Array, "..."]
+    backend: Backend = eqx.field(static=True, default="xla")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than some of the fields."""
+        for name, value in ({"backend": "xla"} | state).items():
+            object.__setattr__(self, name, value)
 
     @property
     def num_grad_evals(self) -> Any:
         """The gradients of all chains after warm-up, rejected steps included."""
-        return _total(self.info.num_grad_evals)
+        return _total(to_host(self.info).num_grad_evals)
 
     @property
     def num_warmup_grad_evals(self) -> Any:

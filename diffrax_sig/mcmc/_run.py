@@ -4,6 +4,7 @@ Every pass of the loop makes one attempt in every chain, wherever that chain is 
 its draws. A chain that needs many small steps therefore holds up no other.
 """
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -13,18 +14,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import is_traced
 from .._numerics import like
-from ..backend import device_count, sharded
+from ..backend import (
+    Backend,
+    Job,
+    Lanes,
+    by_kernel,
+    device_count,
+    is_transforming,
+    sharded,
+    unwritten,
+)
 from ..brownian import Stream
 from . import _adjusted, _chain
 from ._chain import Pace, Tally
-from ._host import namespace
+from ._host import namespace, to_host
 from ._kernel import Point
 from ._mass import folded
+from ._noise import streams_of
 from ._state import Info, State, Tuning
 from ._target import Target
 
@@ -36,6 +49,8 @@ _MOST_HELD = 128
 _NUMBERS_HELD = 2**22
 _SECONDS_PER_ROUND = 0.5
 _FIRST_PASSES = 32
+# The kernel's rounds go by a count and not by the clock, since they round differently.
+_ATTEMPTS_PER_ROUND = 2**20
 
 
 class Draws(NamedTuple):
@@ -45,18 +60,51 @@ class Draws(NamedTuple):
     tally: Tally
 
 
-def chains_of(target: Target, state: State, stream: Stream) -> Chain:
-    """Chains along the first axis. Chain i takes its noise from child i."""
-    new = _kind(state.tuning).Chain.of
-    one = lambda index, *rest: new(state.tuning, stream.child(index), *rest)
-    points = Point(target.flatten(state.position), *state[1:5])
-    indices = jnp.arange(len(state.counter), dtype=jnp.int32)
-    return jax.vmap(one)(indices, points, state.next_step, state.counter)
+class Start(NamedTuple):
+    """All that a chain holds at a draw, if no allowance forced that."""
+
+    stream: Stream
+    point: Point
+    step: Array
+    counter: Array
 
 
-def _state_of(target: Target, chains: Chain, tuning: Tuning) -> State:
+def starts_of(target: Target, state: State, streams: Stream) -> Start:
+    point = Point(target.flatten(state.position), *state[1:5])
+    return Start(streams, point, state.next_step, state.counter)
+
+
+@eqx.filter_jit
+def chains_of(tuning: Tuning, starts: Start) -> Chain:
+    """Chains along the first axis."""
+    return jax.vmap(functools.partial(_kind(tuning).Chain.of, tuning))(*starts)
+
+
+def _state_of(target: Target, chains: Chain | Start, tuning: Tuning) -> State:
     point = chains.point._replace(position=target.unflatten(chains.point.position))
     return State(*point, next_step=chains.step, counter=chains.counter, tuning=tuning)
+
+
+def with_backend(
+    target: Target, tuning: Tuning, count: int, mesh: Mesh | None
+) -> Target:
+    """The target for XLA alone, if the kernel refuses a round of no draws.
+
+    So nothing is compiled for a kernel that would not run the chains.
+    """
+    if target.backend is not None or is_transforming():
+        return target
+    number = np.zeros(count, tuning.scale.dtype)
+    vector, word = (
+        np.zeros((count, target.size), number.dtype),
+        np.zeros(count, np.uint32),
+    )
+    point = Point(vector, number, vector, vector, vector)  # pyright: ignore
+    starts = Start(Stream(word, word), point, number, word)  # pyright: ignore
+    shared = target, folded(to_host(tuning)), Pace(np.int32(1), np.int32(0))
+    if _round(shared, starts, 0, _room(point), True, mesh):
+        return target
+    return dataclasses.replace(target, backend="xla")
 
 
 def run(
@@ -70,27 +118,27 @@ def run(
     keep_gradients: bool = False,
     mesh: Mesh | None = None,
     report: Callable[[float], Any] = lambda draws: None,
-) -> tuple[State, Draws]:
-    """Take draws from every chain, with the noise of the stream's child `part`.
+) -> tuple[State, Draws, Backend]:
+    """Take draws from every chain. Chain i has child i of the stream's child `part`.
 
     `report` hears of new draws, as a mean over chains.
     """
-    part = namespace(part).asarray(part, np.int32)
-    chains, tuning = _chains_of(target, state, stream, part), state.tuning
-    shared = target, tuning, Pace(*(namespace(x).asarray(x, np.int32) for x in pace))
+    count = len(state.counter)
+    pace = Pace(*(namespace(x).asarray(x, np.int32) for x in pace))
+    state, streams, pace = to_host((state, streams_of(stream, part, count), pace))
+    starts, tuning = starts_of(target, state, streams), state.tuning
+    request = draws, keep_gradients, mesh
+    if target.backend != "xla":
+        shared = target, folded(tuning), pace
+        if found := _by_kernel(shared, starts, *request, report):
+            return _state_of(target, found[0], tuning), found[1], "native"
+    shared, chains = (target, tuning, pace), chains_of(tuning, starts)
     if is_traced(chains, shared):
-        wanted = jnp.full(len(chains.step), draws, jnp.int32)
-        chains, kept, _ = _fill(
-            shared, chains, wanted, None, draws, keep_gradients, mesh
-        )
+        wanted = jnp.full(count, draws, jnp.int32)
+        chains, kept, _ = _fill(shared, chains, wanted, None, *request)
     else:
-        chains, kept = _in_rounds(shared, chains, draws, keep_gradients, mesh, report)
-    return _state_of(target, chains, tuning), kept
-
-
-@eqx.filter_jit
-def _chains_of(target: Target, state: State, stream: Stream, part: Any) -> Chain:
-    return chains_of(target, state, stream.child(part))
+        chains, kept = _in_rounds(shared, chains, *request, report)
+    return _state_of(target, chains, tuning), kept, "xla"
 
 
 @eqx.filter_jit
@@ -104,7 +152,7 @@ def next_draw(
         state.tuning, stream, point, state.next_step, state.counter
     )
     advance = _advance(target, state.tuning, Pace(thinning))
-    chain, _, tally = jax.lax.while_loop(
+    chain, _, tally = lax.while_loop(
         lambda carry: ~carry[1],
         lambda carry: advance(carry[0], jnp.asarray(True)),
         (chain, jnp.asarray(False), chain.tally),
@@ -121,6 +169,85 @@ def _kind(tuning: Tuning) -> Any:
     return _adjusted if tuning.adjusted else _chain
 
 
+def _room(points: Point) -> int:
+    return int(np.clip(_NUMBERS_HELD // points.position.size, 1, _MOST_HELD))
+
+
+def _by_kernel(
+    shared: tuple[Target, Tuning, Pace],
+    starts: Start,
+    draws: int,
+    keep_gradients: bool,
+    mesh: Mesh | None,
+    report: Callable[[float], Any],
+) -> tuple[Start, Draws] | None:
+    """None if XLA is to run. Ctrl-C stops the kernel itself, so rounds end at draws."""
+    pace, count = shared[2], len(starts.step)
+
+    if is_transforming():
+        return to_host(_round(shared, starts, draws, draws, keep_gradients, mesh))
+    # A window of warm-up is one round, because its draws may come in mid-interval.
+    room = max(_room(starts.point), min(draws, _MOST_HELD) if pace.allowance else 1)
+    done, kept, cost = 0, None, count * int(pace.thinning)
+    while done < draws:
+        most = room if pace.allowance else _ATTEMPTS_PER_ROUND // cost + 1
+        wanted = min(most, room, draws - done)
+        if (found := _round(shared, starts, wanted, room, True, mesh)) is None:
+            return None
+        starts, new = found
+        new = new if keep_gradients else new._replace(gradient=None)
+        kept = kept or _allocated(new, draws)
+        for whole, part in zip(*map(jax.tree.leaves, (kept, new)), strict=True):
+            whole[:, done : done + wanted] = part[:, :wanted]
+        gradients = new.tally.info.num_grad_evals[:, :wanted].sum(dtype=np.int64)
+        done, cost = done + wanted, max(int(gradients) // (2 * wanted), 1)
+        report(wanted)
+    assert kept is not None
+    return starts, kept
+
+
+def _round(
+    shared: tuple[Target, Tuning, Pace],
+    starts: Start,
+    wanted: int,
+    room: int,
+    keep_gradients: bool,
+    mesh: Mesh | None,
+) -> tuple[Start, Draws] | None:
+    target, count = shared[0], len(starts.step)
+    program = Partial(_whole_draws, shared, np.int32(wanted), room, keep_gradients)
+    # A draw may take any number of attempts, so Ctrl-C must be ready for a long round.
+    steps, share = _ATTEMPTS_PER_ROUND, -(-count // device_count(mesh))
+    sizes = count, steps, target.size, room * target.size, share
+    mapped = by_kernel(Job(program, *sizes, mesh, rows=starts), target.backend)
+    return mapped.each if mapped else None
+
+
+def _whole_draws(
+    shared: tuple[Target, Tuning, Pace],
+    wanted: Array,
+    room: int,
+    keep_gradients: bool,
+    indices: Array,
+    starts: Start,
+) -> tuple[tuple[Start, Draws], None]:
+    new = functools.partial(_kind(shared[1]).Chain.of, shared[1])
+    chains = Lanes.of(indices).map(new)(*starts)
+    chains, kept, _ = _loop(
+        (*shared, None),
+        (chains, jnp.broadcast_to(wanted, indices.shape)),
+        room=room,
+        keep_gradients=keep_gradients,
+    )
+    return (Start(starts.stream, chains.point, chains.step, chains.counter), kept), None
+
+
+def _allocated(some: Draws, draws: int) -> Draws:
+    return jax.tree.map(
+        lambda x: np.empty((len(x), draws, *x.shape[2:]), x.dtype), some
+    )
+
+
 def _in_rounds(
     shared: Any,
     chains: Chain,
@@ -130,8 +257,7 @@ def _in_rounds(
     report: Callable[[float], Any],
 ) -> tuple[Chain, Draws]:
     """Return to Python often, to move the progress bar and to notice Ctrl-C."""
-    count = len(chains.step)
-    room = int(np.clip(_NUMBERS_HELD // chains.point.position.size, 1, _MOST_HELD))
+    count, room = len(chains.step), _room(chains.point)
     done, kept, passes = np.zeros(count, np.int32), None, _FIRST_PASSES
     while (done < draws).any():
         start = time.perf_counter()
@@ -143,9 +269,7 @@ def _in_rounds(
         )
         new = new if keep_gradients else new._replace(gradient=None)
         new, filled = jax.tree.map(np.asarray, (new, filled))
-        if kept is None:
-            allocate = lambda x: np.empty((count, draws, *x.shape[2:]), x.dtype)
-            kept = jax.tree.map(allocate, new)
+        kept = kept or _allocated(new, draws)
         rows, slots = np.nonzero(np.arange(room) < filled[:, None])
         for whole, part in zip(*map(jax.tree.leaves, (kept, new)), strict=True):
             whole[rows, done[rows] + slots] = part[rows, slots]
@@ -187,8 +311,9 @@ def _loop(
     room: int,
     keep_gradients: bool,
 ) -> tuple[Chain, Draws, Array]:
+    """The rows are a batch of chains for XLA, or one chain for the kernel."""
     (target, tuning, pace, passes), (chains, wanted) = shared, rows
-    advance = _advance(target, tuning, pace)
+    advance, lanes = _advance(target, tuning, pace), Lanes.of(wanted)
 
     def draw_of(chain: Chain, tally: Tally) -> tuple:
         position, logdensity, gradient, *_ = chain.point
@@ -197,9 +322,16 @@ def _loop(
         return position, gradient if keep_gradients else None, numbers, counts
 
     def one(chain: Chain, held: tuple, filled: Array, wanted: Array) -> tuple:
-        chain, drawn, tally = advance(chain, filled < wanted)
         # The next slot is written at every attempt, and left behind once it holds a draw.
-        write = lambda slots, x: slots.at[filled].set(x, mode="drop")
+        if lanes.count is None:  # The kernel masks a chain that has finished.
+            active = jnp.asarray(True)
+            write = lambda slots, x: lax.dynamic_update_index_in_dim(
+                slots, x, filled, 0
+            )
+        else:
+            active = filled < wanted
+            write = lambda slots, x: slots.at[filled].set(x, mode="drop")
+        chain, drawn, tally = advance(chain, active)
         held = jax.tree.map(write, held, draw_of(chain, tally))
         return chain, held, filled + like(drawn, filled)
 
@@ -210,11 +342,10 @@ def _loop(
             return active.any()
         return active.any() & ~(active & (filled == room)).any() & (used < passes)
 
-    empty = lambda x: jnp.zeros((len(x), room, *x.shape[1:]), x.dtype)
-    held = jax.tree.map(empty, jax.vmap(draw_of)(chains, chains.tally))
-    _, (chains, (position, gradient, numbers, counts), filled) = jax.lax.while_loop(
+    held = lanes.map(lambda chain: unwritten(draw_of(chain, chain.tally), room))(chains)
+    _, (chains, (position, gradient, numbers, counts), filled) = lax.while_loop(
         goes_on,
-        lambda carry: (carry[0] + 1, jax.vmap(one)(*carry[1], wanted)),
+        lambda carry: (carry[0] + 1, lanes.map(one)(*carry[1], wanted)),
         (jnp.int32(0), (chains, held, jnp.zeros_like(wanted))),
     )
     logdensity, *sums = jnp.moveaxis(numbers, -1, 0)

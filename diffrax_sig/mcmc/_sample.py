@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe_shapes, is_traced, warn
-from ..backend import device_count, progress_bar
+from ..backend import Backend, check_backend, device_count, progress_bar
 from ..brownian import Stream
 from ._audit import audit, audit_rounding
 from ._chain import Pace
@@ -18,7 +18,7 @@ from ._host import namespace, to_device, to_host
 from ._kernel import MAX_HALVINGS
 from ._options import NUM_WARMUP, Options
 from ._result import Result, trouble
-from ._run import run
+from ._run import run, with_backend
 from ._state import State
 from ._target import LogDensity, Target, as_position
 from ._warmup import SAMPLING, resumed, warm_up_memory, warmed_up
@@ -48,6 +48,7 @@ def sample(
     mesh: Mesh | None = None,
     progress: bool = True,
     max_bytes: int = _MAX_BYTES,
+    backend: Backend | None = None,
 ) -> Result:
     """Sample a density by underdamped Langevin dynamics, solved with adaptive `SORT`.
 
@@ -88,6 +89,9 @@ def sample(
         mesh: Spread the chains over these devices. It changes rounding errors alone.
         progress: Show a bar once a run has proved long.
         max_bytes: Refuse a run whose draws and working memory would exceed this.
+        backend: "native" compiles the chains into one vector kernel for a CPU, and refuses
+            what it cannot run. "xla" runs anything, on any device. None takes the kernel
+            for a small log-density, where it is sooner. It changes rounding errors alone.
 
     Returns:
         The draws as `.samples`, with axes [chain, draw, ...] on each leaf. Outside jit,
@@ -102,6 +106,7 @@ def sample(
     wanted, stream = num_chains, Stream.from_key(key)
     num_chains = as_count("num_chains", _NUM_CHAINS if wanted is None else wanted)
     device_count(mesh)
+    check_backend(backend)
     old = initial_position if isinstance(initial_position, State) else None
     if old:
         initial_position, per_chain = _positions_of(old, wanted, dense_mass), True
@@ -127,7 +132,7 @@ def sample(
         positions = jax.tree.map(
             lambda x: x[None], to_host(as_position(initial_position))
         )
-    target = Target.of(logdensity_fn, positions)
+    target = Target.of(logdensity_fn, positions, backend=backend)
     _check_memory(positions, target, num_chains, num_samples, options, max_bytes)
     spread = lambda x: namespace(x).broadcast_to(x, (num_chains, *x.shape[1:]))
     positions = jax.tree.map(spread, positions)
@@ -137,12 +142,13 @@ def sample(
         report = _in_whole_numbers(bar.update)
         if old:
             tuning = options.finish(options.with_mass(target, old.tuning))
+            target = with_backend(target, tuning, num_chains, mesh)
             state, warmup_cost = resumed(target, old, tuning, stream), ()
         else:
-            state, warmup_cost = warmed_up(
+            target, state, warmup_cost = warmed_up(
                 target, positions, options, stream, mesh=mesh, report=report
             )
-        state, draws = run(
+        state, draws, backend = run(
             target,
             state,
             stream,
@@ -154,7 +160,7 @@ def sample(
         )
     kept = target.unflatten(draws.position), draws.logdensity, draws.tally.info
     cost = namespace(warmup_cost).asarray(warmup_cost, np.int32)
-    result = Result(*to_device((*kept, state, cost)))
+    result = Result(*to_device((*kept, state, cost)), backend=backend)
     if not is_traced(result):
         flaw = audit_rounding(state) if options.adjusted else audit(target, draws)
         for message in filter(None, [flaw, trouble(result)]):

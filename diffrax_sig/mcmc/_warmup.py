@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
@@ -21,8 +20,9 @@ from ._chain import WHITENED_INTERVAL, Pace
 from ._climb import climb, lanes_for
 from ._host import choose, namespace, numpy_rules, repeat_while, to_host
 from ._metric import imbalance, learn_mass, slowest_spread, stiffest_share
+from ._noise import normal_rows
 from ._options import Options, cautious_tolerance
-from ._run import Draws, run
+from ._run import Draws, run, with_backend
 from ._state import State, Tuning
 from ._target import Target
 from ._window import by_time, drifts, evenly_timed, follow, guides, is_frozen, rewound
@@ -91,7 +91,7 @@ def start(
     """Chains at the positions, with velocities from their stationary law."""
     flat = target.flatten(to_host(positions))
     logdensity, gradient = target.evaluate(flat, len(flat))
-    velocity = _normals(stream, np.int32(0), gradient)
+    velocity = normal_rows(stream, np.int32(0), gradient)
     flat, logdensity, gradient, velocity, tuning = to_host(
         (flat, logdensity, gradient, velocity, tuning)
     )
@@ -105,14 +105,6 @@ def start(
         "inside the support, and away from points such as 0 in a norm or a square root)",
         **({} if is_traced(logdensity) else {"logdensity": np.min(logdensity)}),
     )
-
-
-@jax.jit
-def _normals(stream: Stream, batch: Any, template: Any) -> Array:
-    """One row for each chain. Batches differ."""
-    rows = batch * len(template) + jnp.arange(len(template), dtype=jnp.int32)
-    shape = template.shape[1:]
-    return jax.vmap(lambda i: stream.normals(i, 1, shape, template.dtype)[0])(rows)
 
 
 def resumed(target: Target, old: State, tuning: Tuning, stream: Stream) -> State:
@@ -130,16 +122,17 @@ def warmed_up(
     *,
     mesh: Mesh | None = None,
     report: Callable[[float], Any] = lambda draws: None,
-) -> tuple[State, Any]:
-    """Chains that are ready to sample, and the gradients that each part took."""
-    dtype = jax.tree.leaves(positions)[0].dtype
-    tuning = options.with_mass(target, options.first_tuning(target, dtype))
+) -> tuple[Target, State, Any]:
+    """The target on its back end, chains ready to sample, and each part's gradients."""
+    leaf = jax.tree.leaves(positions)[0]
+    tuning = options.with_mass(target, options.first_tuning(target, leaf.dtype))
+    target = with_backend(target, tuning, len(leaf), mesh)
     state = start(target, positions, options.impose(tuning, "tolerance"), stream)
     cost = np.zeros(0, np.int32)
     if options.num_warmup:
         state, options = to_host((state, options))
         state, cost = _warm_up(target, state, options, stream, mesh, report)
-    return _retuned(state, options.finish(state.tuning)), cost
+    return target, _retuned(state, options.finish(state.tuning)), cost
 
 
 def _retuned(state: State, tuning: Tuning) -> State:
@@ -161,13 +154,13 @@ def _warm_up(
     stages = len(plans.is_last)
     share = options.num_warmup / (draws * plans.pace.thinning.sum())
     most = stages + _RETRIES * (stages - _RETRY_FROM)
-    normals = lambda batch: xp.asarray(_normals(stream, batch, state.gradient))
+    normals = lambda batch: xp.asarray(normal_rows(stream, batch, state.gradient))
 
     def window(progress: _Progress) -> _Progress:
         plan = jax.tree.map(lambda x: xp.asarray(x)[progress.stage], plans)
         weight = lambda: share * plan.pace.thinning * (progress.windows < stages)
         boost = xp.where(plan.is_last & ~progress.drifting, _LAST_BOOST, 1)
-        state, kept = run(
+        state, kept, _ = run(
             target,
             progress.state,
             stream,

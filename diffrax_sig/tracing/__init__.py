@@ -1,7 +1,7 @@
 """What a traced function shows. Only this folder and `backend` see a jaxpr."""
 
 from ._dependence import depends_on, is_coordinatewise
-from ._fingerprint import fingerprint
+from ._fingerprint import fingerprint, fingerprint_and_work
 from ._graph import any_noise
 from ._linear import linear_map
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
@@ -44,6 +44,7 @@ __all__ = [
     "find_jump_times",
     "find_jump_tracers",
     "fingerprint",
+    "fingerprint_and_work",
     "has_primitive",
     "is_coordinatewise",
     "is_index",

@@ -1,5 +1,6 @@
 """Telling apart functions that JAX would take for one."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 
 from .._checks import is_traced
 from ._graph import trace
-from ._walker import constants
+from ._operations import MOVES
+from ._walker import constants, opened
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
@@ -21,8 +23,38 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
     changed. As a static field, this prevents that. Arrays that are arguments, or that a
     module holds, do not count.
     """
+    return fingerprint_of(_traced(function, *arguments))
+
+
+def fingerprint_and_work(
+    function: Callable[..., Any], *arguments: Any
+) -> tuple[int, int]:
+    """From one trace, that hash and about how many operations on scalars a call takes."""
+    traced = _traced(function, *arguments)
+    return fingerprint_of(traced), _work(traced)
+
+
+def _traced(function: Callable[..., Any], *arguments: Any) -> jex.ClosedJaxpr:
     call = lambda f, *xs: eqx.filter(f(*xs), eqx.is_array_like)
-    return fingerprint_of(trace(call, function, *arguments))
+    return trace(call, function, *arguments)
+
+
+def _work(program: Any) -> int:
+    """Every branch counts, and one turn of a loop whose length is not known."""
+    total = 0
+    for equation in opened(program).eqns:
+        name, params = equation.primitive.name, equation.params
+        variables = *equation.invars, *equation.outvars
+        shapes = [getattr(x.aval, "shape", ()) for x in variables]
+        parts = (y for x in params.values() for y in (x if type(x) is tuple else [x]))
+        if inner := [x for x in parts if isinstance(x, jex.Jaxpr | jex.ClosedJaxpr)]:
+            total += sum(map(_work, inner)) * params.get("length", 1)
+        elif name == "dot_general":
+            summed = (shapes[0][k] for k in params["dimension_numbers"][0][0])
+            total += 2 * math.prod(shapes[-1]) * math.prod(summed)
+        elif name not in MOVES:
+            total += max((math.prod(x) for x in shapes), default=0)
+    return total
 
 
 def fingerprint_of(traced: jex.ClosedJaxpr) -> int:

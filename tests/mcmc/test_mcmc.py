@@ -224,6 +224,7 @@ def test_a_result_pickled_by_the_first_release_opens_and_goes_on():
     path = pathlib.Path(__file__).parents[1] / "release" / "5fdcf71" / "chains.pickle"
     old = pickle.loads(path.read_bytes())
     assert old.num_warmup_grad_evals == 1828
+    assert jax.tree.map(lambda x: x, old).backend == "xla"
     assert old.state.tuning.inverse_mass_matrix.shape == old.state.tuning.scale.shape
     logdensity = lambda p: -sum(jnp.sum(x * x) for x in jax.tree.leaves(p)) / 2
     new = dsig.mcmc.sample(logdensity, old.state, key=0, num_samples=4000)
