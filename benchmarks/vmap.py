@@ -56,7 +56,9 @@ def cases():
     unsafe = functools.partial(diffrax.UnsafeBrownianPath, (1,))
     ode = {"stepsize_controller": diffrax.PIDController(1e-6, 1e-6)}
     sde = {
-        "stepsize_controller": diffrax.PIDController(1e-4, 1e-4, 0.1, 0.3, dtmin=2**-11)
+        "stepsize_controller": diffrax.PIDController(
+            1e-4, 1e-4, pcoeff=0.1, icoeff=0.3, dtmin=2**-11
+        )
     }
     times = diffrax.SaveAt(ts=jnp.linspace(0, 10, 21))
     steps = {"saveat": diffrax.SaveAt(steps=True), "max_steps": 100}
