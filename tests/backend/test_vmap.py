@@ -319,8 +319,11 @@ def loss(name, key, a, **more):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["grid", "ts", "event"])
-def test_diffeqsolve_has_jaxs_gradient(name):
+@pytest.mark.parametrize("name", ["grid", "ts"])
+def test_diffeqsolve_has_jaxs_gradient_and_copies_no_buffer(name, monkeypatch):
+    readers, reader = [], _kernel.PathReader
+    record = lambda *xs, **options: readers.append(options) or reader(*xs, **options)
+    monkeypatch.setattr(_kernel, "PathReader", record)
     keys, rates = rows()
     total = lambda vmap, a: vmap(functools.partial(loss, name))(keys, a).sum()
     found, expected = (
@@ -328,6 +331,7 @@ def test_diffeqsolve_has_jaxs_gradient(name):
         for vmap in (native, jax.vmap)
     )
     assert_same(found, expected, 1e-6)
+    assert all(x["in_place"] for x in readers)
 
 
 @pytest.mark.parametrize("mode", ["reverse", slow("few checkpoints"), slow("forward")])

@@ -271,7 +271,9 @@ class PathReader(ControlReader):
         is_once = self.graph.open.number == self.graph.region_of(0)
         if equation.invars[0].aval.dtype.kind == "f" and not is_once:
             raise Unfit("the operation sort")
-        return self._general(equation, operands)
+        # It must not take over a buffer, which its order is about to be applied to.
+        view = lambda x: Indexed(x.shape, x.entry, x.rolled) if is_rolled(x) else x
+        return self._general(equation, list(map(view, operands)))
 
     def _read_empty2(self, equation: Any, _: list[Value]) -> list[Value]:
         """The derivative of a branch leaves these where a case has no residual."""
