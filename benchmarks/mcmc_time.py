@@ -1,5 +1,10 @@
 """The seconds that dsig.mcmc.sample takes, warm and from a cold start, beside its peers."""
 
+import functools
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
 import jax
 import numpy as np
 import numpyro
@@ -93,6 +98,42 @@ def cold_start(folder):
     )
 
 
+def first_draws():
+    samplers = {
+        "sample": ours,
+        "sample, on XLA": functools.partial(ours, backend="xla"),
+        "NUTS, diagonal mass": nuts,
+        DENSE_NUTS: SAMPLERS[DENSE_NUTS],
+    }
+    cases = [(centred, chains) for centred in (False, True) for chains in (1, 4)]
+    rows = [
+        [name, *(_in_a_new_process(_first_call, x, *case) for case in cases)]
+        for name, x in samplers.items()
+    ]
+    table(
+        "Processor seconds for the first 1000 draws of each chain on eight schools, in a "
+        "new process, with warm-up and compilation.",
+        [
+            "sampler",
+            *(f"{'non-' * (not c)}centred, {n} chain{'s' * (n > 1)}" for c, n in cases),
+        ],
+        rows,
+    )
+
+
+def _in_a_new_process(*call):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(*call).result()
+
+
+def _first_call(sampler, centred, chains):
+    jax.config.update("jax_enable_x64", True)
+    jax.device_put(0)  # Starting JAX is charged to no sampler.
+    posterior, start = posteriors.eight_schools(centred), time.process_time()
+    sampler(posterior.logdensity, posterior.size, chains, 1000)(2)
+    return time.process_time() - start
+
+
 def front_ends():
     rng = np.random.default_rng(0)
     features, y = rng.normal(size=(100, 5)), rng.normal(size=100)
@@ -147,6 +188,7 @@ def main():
     regression(arguments.german_credit, arguments.quick)
     if arguments.quick:
         return
+    first_draws()
     if arguments.posteriors:
         cold_start(arguments.posteriors)
     front_ends()

@@ -34,6 +34,24 @@ def funnel(size=10):
     return Posterior(dsig.models.funnel, size, standardise)
 
 
+def eight_schools(centred):
+    """Rubin's data. The position is μ, log τ and the effects, raw if not `centred`."""
+    y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def logdensity(x):
+        mean, log_tau, tau = x[0], x[1], jnp.exp(x[1])
+        raw, effects = (
+            ((x[2:] - mean) / tau, x[2:]) if centred else (x[2:], mean + tau * x[2:])
+        )
+        prior = -(mean**2) / 50 - jnp.log1p((tau / 5) ** 2) + log_tau - raw @ raw / 2
+        return (
+            prior - 8 * centred * log_tau - jnp.sum(((y - effects) / errors) ** 2) / 2
+        )
+
+    return Posterior(logdensity, 10)
+
+
 def wide_gaussian(size=500):
     """Three random directions are 20 times wider than the rest. It is judged on those."""
     wide = np.linalg.qr(np.random.default_rng(0).normal(size=(size, 3)))[0]

@@ -21,7 +21,7 @@ from ._host import namespace
 LogDensity = Callable[[PyTree[Array]], Float[Array, ""]]
 
 # With more coordinates, a step has too many operations for the kernel. With more work in
-# the log-density, XLA's loops over the data are sooner; see benchmarks/mcmc_time.py.
+# the log-density, XLA's loops over the data are sooner.
 _MOST_COORDINATES, _MOST_WORK = 18, 5000
 
 

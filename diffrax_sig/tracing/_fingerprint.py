@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import is_traced
 from ._graph import trace
 from ._operations import MOVES
-from ._walker import constants, opened
+from ._walker import constants, opened, programs_in
 
 
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> int:
@@ -46,8 +46,7 @@ def _work(program: Any) -> int:
         name, params = equation.primitive.name, equation.params
         variables = *equation.invars, *equation.outvars
         shapes = [getattr(x.aval, "shape", ()) for x in variables]
-        parts = (y for x in params.values() for y in (x if type(x) is tuple else [x]))
-        if inner := [x for x in parts if isinstance(x, jex.Jaxpr | jex.ClosedJaxpr)]:
+        if inner := list(programs_in(equation)):
             total += sum(map(_work, inner)) * params.get("length", 1)
         elif name == "dot_general":
             summed = (shapes[0][k] for k in params["dimension_numbers"][0][0])
