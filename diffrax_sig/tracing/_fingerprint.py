@@ -45,7 +45,7 @@ def _work(program: Any) -> int:
     for equation in opened(program).eqns:
         name, params = equation.primitive.name, equation.params
         variables = *equation.invars, *equation.outvars
-        shapes = [getattr(x.aval, "shape", ()) for x in variables]
+        shapes: list[Any] = [getattr(x.aval, "shape", ()) for x in variables]
         if inner := list(programs_in(equation)):
             total += sum(map(_work, inner)) * params.get("length", 1)
         elif name == "dot_general":
