@@ -269,6 +269,7 @@ def test_jaxs_random_numbers_are_the_same():
             jax.random.uniform(second, (2, 2)),
             jax.random.normal(second),
             jax.random.randint(key, (), 0, 10),
+            jax.random.poisson(second, 3.0 * seed.astype(np.float32)),
             jax.random.exponential(lax.while_loop(is_rejected, next_key, key)),
         )
 

@@ -66,6 +66,14 @@ def _random_bits(keys: Any, **params: Any) -> Any:
     return module.random_bits_impl_base(_THREEFRY, keys, keys.ndim - 1, **params)
 
 
+def _poisson(keys: Any, rate: Any, dtype: Any) -> Any:
+    """JAX's own rule, for the versions in which this is a primitive."""
+    module = inspect.getmodule(jax.random.poisson)
+    if (rule := getattr(module, "_poisson_impl_local", None)) is None:
+        raise Unfit("the operation random_poisson")
+    return rule(jax.random.wrap_key_data(keys, impl="threefry2x32"), rate, dtype=dtype)
+
+
 def _threefry(*words: Any) -> tuple[Any, Any]:
     key0, key1, a, b = jnp.broadcast_arrays(*words)
     return threefry(key0, key1, a, b)
@@ -98,6 +106,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "random_bits": _random_bits,
     "random_clone": lambda keys: keys,
     "random_fold_in": _each(_THREEFRY.fold_in, "(k),()->(k)"),
+    "random_poisson": _poisson,
     "random_seed": lambda seeds, impl: _each(_THREEFRY.seed, "()->(k)")(seeds),
     "random_split": lambda keys, shape: _for_each_key(
         lambda key: _THREEFRY.split(key, shape), keys
