@@ -173,7 +173,7 @@ class Sampler:
         room, some, work = devices * max(1, min(_MOST_SLOTS, room)), [], 0
         for slot in self._slots(plan):
             some.append(slot)
-            work += slot.batches * self._work(slot.tally)
+            work += slot.batches * slot.tally.cost * self._width
             is_long = work >= devices * _WORK_PER_ROUND and len(some) % devices == 0
             if is_long or len(some) == room:
                 self._run_round(some, room)
@@ -185,16 +185,17 @@ class Sampler:
     def _summary_size(self) -> int:
         return 2 * SUMMARY_ROWS * self.batch.outputs
 
-    def _work(self, tally: Tally) -> int:
-        """Of a batch."""
+    @functools.cached_property
+    def _width(self) -> int:
+        """The numbers that a step of a batch updates."""
         batch = self.batch
         width = batch.lanes * max(self.sde.size, batch.coupling.size)
-        return tally.cost * width * (batch.outputs if batch.sensitivities else 1)
+        return width * (batch.outputs if batch.sensitivities else 1)
 
     def _slots(self, plan: Plan) -> Iterator[_Slot]:
         for tally, count in plan:
             most = min(
-                max(_WORK_PER_SLOT // self._work(tally), 1), _MOST_BATCHES_PER_SLOT
+                max(_WORK_PER_SLOT // (tally.cost * self._width), 1), _MOST_BATCHES_PER_SLOT
             )
             end = math.ceil(count / self.batch.lanes)
             for first in range(tally.count // self.batch.lanes, end, most):
