@@ -1,5 +1,6 @@
 """An expected payoff from a fixed budget of paths and steps."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -55,6 +56,8 @@ _MOST_OUTPUTS = 2**22
 # Enough to share between many cores. It is fixed, so the sums do not depend on the cores.
 _BUNDLES = 128
 _MOST_SUMS = 2**18
+# With fewer updates, starting a strand and pooling it cost more than its paths.
+_WORK_PER_STRAND = 64
 # So many points of a strand show that it is worth threads. More would swell a tape.
 _MOST_COUNTED = 1024
 
@@ -139,15 +142,19 @@ def expectation(
     """
     check_sde(sde)
     check_backend(backend)
-    call = sde, payoff, solver, paths, dt, ts, observe, bool(quasi), mesh, per_path
-    plan = planned(_Plan.of, *call)
-    plan = plan._replace(fixed=plan.fixed._replace(stream=Stream.from_key(key)))
+    paths = planned_paths = as_count("paths", paths)
+    if not is_transforming():  # Past a full batch on each device, one plan serves all.
+        planned_paths = min(paths, count_lanes(1, 1) * device_count(mesh))
+    call = solver, planned_paths, dt, ts, observe, bool(quasi), mesh, per_path
+    plan = planned(_Plan.of, sde, payoff, *call)
+    fixed = plan.fixed._replace(stream=Stream.from_key(key))
+    plan = plan._replace(fixed=fixed, paths=paths)
     if is_transforming():
         found, probed, backend = plan.at_once(backend)
     else:
         with np.errstate(all="ignore"):
             found, probed, backend = plan.in_rounds(backend, progress)
-    checks = check_run(plan.fixed, probed, plan.paths * plan.scenarios, backend)
+    checks = check_run(fixed, probed, paths * plan.scenarios, backend)
     Checks.warn(checks)
     if throw:
         found = _checked(found)
@@ -200,7 +207,7 @@ class _Plan(NamedTuple):
         own = inputs and inputs.args
         breaks = break_times(sde, found=solver is None, per_path=own)
         solver = choose_solver(sde, solver, adaptive=False)
-        paths, times = as_count("paths", paths), save_times(sde, ts)
+        times = save_times(sde, ts)
         steps, devices = count_steps(sde, dt), device_count(mesh)
         stages = None if observe is None else Stages.of(observe, sde, times)
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
@@ -215,10 +222,12 @@ class _Plan(NamedTuple):
             )
         held = max(outputs, sde.size * (stages.times if stages else times).size)
         most = count_lanes(sde.size, held) // SCRAMBLES
-        each = min(
-            most, count_lanes(1, 1, 2 * math.ceil(paths / devices) - 1) // SCRAMBLES
+        needed = count_lanes(1, 1, 2 * math.ceil(paths / devices) - 1) // SCRAMBLES
+        each, row = (
+            min(most, needed),
+            sum(x.size // scenarios for x in jax.tree.leaves(inputs)),
         )
-        bundles = min(_BUNDLES, _MOST_SUMS // (SCRAMBLES * (outputs + sde.size)))
+        bundles = min(_BUNDLES, _MOST_SUMS // (SCRAMBLES * (outputs + sde.size + row)))
         bundles = max(bundles // scenarios, 1)
         # A new depth is traced again, so in an eager call it must not follow the paths.
         depth = min(most, DEPTH)
@@ -239,40 +248,37 @@ class _Plan(NamedTuple):
 
     def at_once(self, backend: Backend | None) -> _Found:
         """In one job, which can be transformed."""
-        share = self._share(0, math.ceil(self.paths / SCRAMBLES))
+        share = self._share(0, math.ceil(self.paths / SCRAMBLES), self.bundles)
         share = share._replace(length=int(share.length))
         run = self._run(share, self._widths(backend), backend)
         sums = run.each
         if self.payoff.warning and run.backend == "native":
             # A kernel's derivative is traced late, so `Summing` cannot be the one to warn.
             sums = warn_if_differentiated(sums, self.payoff.warning)
-        pooled = sums, share.counts(), share.length, self.fixed.quasi
-        return compiled(_estimate, *pooled), self._probed(run), run.backend
+        found = compiled(_estimate, sums, share.counts(), self.fixed.quasi)
+        return found, self._probed(run), run.backend
 
     def in_rounds(self, backend: Backend | None, progress: bool) -> _Found:
         """Rounds move the bar, and let Ctrl-C through."""
         points, devices = math.ceil(self.paths / SCRAMBLES), device_count(self.mesh)
-        work = (
-            SCRAMBLES
-            * self.scenarios
-            * (self.steps + self.times)
-            * self.stepper.sde.size
-        )
-        unit = self.depth * self.batch * devices
-        # Long paths still need bundles for every core, but XLA's batches stay short.
-        unit *= math.ceil(self.bundles / (self.batch * devices))
-        each = unit * max(1, devices * _WORK_PER_ROUND // (work * unit))
-        totals = probed = None
-        with progress_bar(self.paths, "path", progress) as bar:
+        work = (self.steps + self.times) * self.stepper.sde.size
+        bundles = min(self.bundles, 1 + points * work // _WORK_PER_STRAND)
+        # However long the paths, a round has bundles for every core.
+        unit = self.depth * max(bundles, self.batch * devices)
+        fits = devices * _WORK_PER_ROUND // (SCRAMBLES * self.scenarios * work * unit)
+        each, totals, probed = unit * max(fits, 1), None, None
+        with contextlib.ExitStack() as stack:
+            bar = None
+            if points > each:
+                bar = stack.enter_context(progress_bar(self.paths, "path", progress))
             for first in range(0, points, each):
-                share = self._share(first, min(each, points - first))
+                share = self._share(first, min(each, points - first), bundles)
                 run = self._run(share, None, backend)
-                part = Totals.of(run.each, share.counts(), share.length)
+                part, seen = Totals.of(run.each, share.counts()), self._probed(run)
                 totals = totals.plus(part) if totals else part
-                probed = (
-                    self._probed(run).farther(probed) if probed else self._probed(run)
-                )
-                bar.update(int(part.counts.sum()))
+                probed = seen.farther(probed) if probed else seen
+                if bar is not None:
+                    bar.update(int(part.counts.sum()))
         assert totals and probed
         return totals.estimate(self.fixed.quasi), probed, run.backend  # pyright: ignore
 
@@ -285,37 +291,27 @@ class _Plan(NamedTuple):
             self.payoff.shaped(values.T),
         )
 
-    def _share(self, first: int, points: int) -> Share:
-        """Each device takes whole batches, and as few points as can be are left over."""
+    def _share(self, first: int, points: int, bundles: int) -> Share:
+        """Each device takes whole batches, with as few spare lanes as can be."""
         unit = self.batch * device_count(self.mesh)
-        turns, most = (
-            math.ceil(points / (unit * self.depth)),
-            math.ceil(self.bundles / unit),
-        )
+        turns, most = math.ceil(points / (unit * self.depth)), math.ceil(bundles / unit)
         units = min(range(most, most // 2, -1), key=lambda n: -turns % n)
-        units = turns if turns <= most else units
-        length = self.depth * math.ceil(turns / units)
-        sizes = np.int32(first), np.int32(length), np.int32(units * unit)
-        return Share(*sizes, np.uint32(self.paths))
+        bundles = unit * (turns if turns <= most else units)
+        sizes = (
+            np.int32(first),
+            np.int32(math.ceil(points / bundles)),
+            np.int32(bundles),
+        )
+        return Share(*sizes, np.uint32(min(self.paths, SCRAMBLES * (first + points))))
 
     def _run(
         self, share: Share, widths: Array | None, backend: Backend | None
     ) -> Mapped:
-        fixed, size, strands = (
-            self.fixed,
-            self.stepper.sde.size,
-            SCRAMBLES * int(share.bundles),
-        )
+        fixed, strands = self.fixed, SCRAMBLES * int(share.bundles)
+        size, shared = fixed.stepper.sde.size, fixed._replace(inputs=None)
         xp: Any = jnp if is_transforming() else np
         job = Job(
-            Summing(
-                fixed._replace(inputs=None),
-                self.payoff,
-                widths,
-                share,
-                self.times,
-                self.depth,
-            ),
+            Summing(shared, self.payoff, widths, share, self.times, self.depth),
             paths=self.scenarios * strands,
             steps=self.steps * min(int(share.length), _MOST_COUNTED),
             width=size,
@@ -345,10 +341,8 @@ class _Plan(NamedTuple):
         return run.sampled.with_farthest(ends, scenarios)
 
 
-def _estimate(
-    sums: Sums, counts: Array, length: int, quasi: bool
-) -> tuple[Array, Array]:
-    return Totals.of(sums, counts, length).estimate(quasi)
+def _estimate(sums: Sums, counts: Array, quasi: bool) -> tuple[Array, Array]:
+    return Totals.of(sums, counts).estimate(quasi)
 
 
 def _checked(found: tuple[Array, Array]) -> tuple[Array, Array]:

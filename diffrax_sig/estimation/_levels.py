@@ -195,7 +195,8 @@ class Sampler:
     def _slots(self, plan: Plan) -> Iterator[_Slot]:
         for tally, count in plan:
             most = min(
-                max(_WORK_PER_SLOT // (tally.cost * self._width), 1), _MOST_BATCHES_PER_SLOT
+                max(_WORK_PER_SLOT // (tally.cost * self._width), 1),
+                _MOST_BATCHES_PER_SLOT,
             )
             end = math.ceil(count / self.batch.lanes)
             for first in range(tally.count // self.batch.lanes, end, most):

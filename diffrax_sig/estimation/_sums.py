@@ -21,13 +21,13 @@ class Sums(NamedTuple):
     """Of a strand's payoffs. They are taken about the first, to keep their digits.
 
     Attributes:
-        mean: Of the gaps from the centre. A point past the last path counts as 0.
+        gaps: The sum of their distances from it.
         squares: Their sum of squares.
         farthest: The end that is farthest out.
     """
 
     centre: Float[Array, "... outputs"]
-    mean: Float[Array, "... outputs"]
+    gaps: Float[Array, "... outputs"]
     squares: Float[Array, "... outputs"]
     farthest: Float[Array, "... n"]
 
@@ -35,7 +35,8 @@ class Sums(NamedTuple):
 class Share(NamedTuple):
     """Each scenario has so many `bundles` of `length` points, from the point `first` on.
 
-    The length is data, unless reverse mode may need a Python integer.
+    Samples from number `paths` on do not count. The length is data, unless reverse mode
+    may need a Python integer.
     """
 
     first: Any
@@ -86,6 +87,9 @@ class Summing(NamedTuple):
             points = scramble.drawn(points) if scramble else points
             values, ends, probed = self._samples(fixed, strands, points, widths)
             counted = strands.arranged(strands.numbers(points) < share.paths)[..., None]
+            if strands.depth > 1:  # The last turn may reach into the next bundle.
+                ahead = np.arange(strands.depth, dtype=np.int32)[None, :, None, None]
+                counted &= turn * strands.depth + ahead < share.length
             values, (centre, mean, squares, farthest) = (
                 strands.arranged(values),
                 state[0],
@@ -104,10 +108,12 @@ class Summing(NamedTuple):
         sampled = strands.lanes.sampled(np.empty(strands.lanes.count or ())).shape
         states = jnp.zeros((*sampled, PROBED_STATES, y0.size), y0.dtype)
         start = Sums(zeros, zeros, zeros, jnp.zeros_like(y0)), states
-        sums, states = _repeated(add, start, share.length // strands.depth)
+        turns = (share.length + strands.depth - 1) // strands.depth
+        sums, states = _repeated(add, start, turns)
+        gaps = sums.gaps * like(jnp.asarray(turns * strands.depth), zeros)
         farthest = jnp.broadcast_to(sums.farthest, (scrambles, count, y0.size))
         probed = Probed(jnp.full(sampled, scenario), states)
-        return strands.results(sums._replace(farthest=farthest)), probed
+        return strands.results(sums._replace(gaps=gaps, farthest=farthest)), probed
 
     def _samples(
         self, fixed: FixedSteps, strands: Strands, points: Points, widths: Array | None
@@ -169,12 +175,12 @@ class Totals(NamedTuple):
     squares: Float[Array, "scenarios 1 outputs"]
 
     @staticmethod
-    def of(sums: Sums, counts: Any, length: Any) -> "Totals":
-        """NumPy pools in float64."""
-        dtype = sums.mean.dtype if is_traced(sums) else np.float64
-        shape = -1, *counts.shape, sums.mean.shape[-1]
-        centres, means, squares = (x.astype(dtype).reshape(shape) for x in sums[:3])
-        counts, gaps = counts.astype(dtype)[None, ..., None], means * length
+    def of(sums: Sums, counts: Any) -> "Totals":
+        """With those of `Share.counts`. NumPy pools in float64."""
+        dtype = sums.gaps.dtype if is_traced(sums) else np.float64
+        shape = -1, *counts.shape, sums.gaps.shape[-1]
+        centres, gaps, squares = (x.astype(dtype).reshape(shape) for x in sums[:3])
+        counts = counts.astype(dtype)[None, ..., None]
         total = lambda x: x.sum(axis=(1, 2))[:, None]
         centre = _still(total((counts * centres + gaps) / counts.sum()))
         shifts = _still(centres) - centre[:, None]

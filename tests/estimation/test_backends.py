@@ -120,6 +120,20 @@ def test_a_long_float32_run_under_jit_keeps_its_digits():
     assert abs(jax.jit(run)().estimate - 100.35) < 2e-5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_every_path_is_counted_once(backend, monkeypatch):
+    monkeypatch.setattr(_expectation, "_WORK_PER_ROUND", 2**16)
+    options = {"key": 0, "dt": 1, "quasi": False}
+    ys = np.float64(dsig.simulate(OU, EULER, paths=10**5, **options).ys[:, 0])
+    run = lambda n: dsig.expectation(
+        OU, jnp.abs, EULER, paths=n, backend=backend, **options
+    )
+    for paths in (2, 17, 2049, 4095, 18_500, 33_333, 10**5):
+        assert_close(run(paths).estimate, abs(ys[:paths]).mean(), 2e-7)
+    assert_close(jax.jit(lambda: run(18_500))().estimate, abs(ys[:18_500]).mean(), 3e-7)
+
+
 def test_the_kernel_refuses_a_payoff_by_name():
     options = {"key": 0, "solver": EULER, "backend": "native"}
     spectrum = lambda y: jnp.fft.rfft(jnp.stack([y, y])).real
@@ -230,6 +244,10 @@ def test_a_repeated_call_sees_what_has_changed(monkeypatch):
     holder.scale = 2.0
     assert mean() == 2
     monkeypatch.setitem(globals(), "SCALE", 3.0)
+    assert mean() == 6
+    options["observe"] = dsig.observe.At([1], lambda t, y, args: 1 + 0 * y)
+    assert mean() == mean() == 3
+    weights[0] = 2
     assert mean() == 6
 
 
