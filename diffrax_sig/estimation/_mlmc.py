@@ -9,7 +9,13 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_float, as_positive, is_traced
-from ..backend import Backend, check_backend, device_count, progress_bar
+from ..backend import (
+    Backend,
+    check_backend,
+    device_count,
+    is_transforming,
+    progress_bar,
+)
 from ..brownian import Stream
 from ..engine import Stages, Stepper, break_times, save_times, without_span
 from ..equations import AbstractSDE, check_sde, choose_solver
@@ -110,7 +116,8 @@ def mlmc(
     """
     check_sde(sde)
     check_backend(backend)
-    if is_traced(sde, payoff, key, rmse, solver, observe):
+    is_jitted = is_transforming() and is_traced(jax.lax.add(0, 0))
+    if is_jitted or is_traced(sde, payoff, key, rmse, solver, observe):
         raise TypeError(NOT_TRACEABLE)
     rmse = as_positive("rmse", as_float("rmse", rmse))
     max_total_steps = as_positive(

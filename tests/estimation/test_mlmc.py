@@ -293,6 +293,8 @@ def test_what_cannot_be_estimated_is_refused():
         by_euler(gbm(r=0.0, sigma=1e-9, y0=1e6))
     with pytest.raises(TypeError, match="cannot run under"):
         jax.grad(lambda r: by_euler(gbm(r=r)).estimate)(0.1)
+    with pytest.raises(TypeError, match="cannot run under"):
+        jax.jit(lambda: by_euler(gbm()).estimate)()
 
 
 @pytest.mark.slow
