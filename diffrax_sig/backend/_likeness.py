@@ -27,13 +27,14 @@ class Likeness:
     Attributes:
         constants: The program's own and its literals, in the order that `walk` meets them.
         avals: Their abstract values.
-        has_fresh_rules: It holds rules of differentiation that each trace makes anew.
+        fresh_rules: Its equations with custom derivatives that each trace makes anew.
     """
 
     def __init__(self, program: Any, *, with_rules: bool):
         self.constants: list[Any] = []
         self.avals: list[Any] = []
-        self._with_rules, self.has_fresh_rules = with_rules, False
+        self.fresh_rules: list[Any] = []
+        self._with_rules = with_rules
         self.key = self._program(program, self._taken_out)
 
     def _taken_out(self, x: Any, aval: Any) -> Hashable:
@@ -63,7 +64,8 @@ class Likeness:
             return self._program(inner, _value)
         if (messages := error_messages(equation)) is not None:
             return tuple(messages)
-        self.has_fresh_rules |= equation.primitive.name.startswith("custom_")
+        if inner is not None and equation.primitive.name.startswith("custom_"):
+            self.fresh_rules.append(equation)
         return tuple((name, self._part(x)) for name, x in equation.params.items())
 
     def _part(self, x: Any) -> Hashable:

@@ -202,6 +202,15 @@ def test_a_later_derivative_sees_a_rule_that_has_changed():
         np.testing.assert_allclose(jax.grad(total)(X), 1 / (1 - slope / 2))
 
 
+def test_a_rule_may_close_over_a_traced_value():
+    def total(x, slope):
+        bent = jax.custom_vjp(jnp.sin)
+        bent.defvjp(lambda x: (jnp.sin(x), None), lambda _, t: (slope * t,))
+        return dsig.vmap(lambda x: iterated(bent(x), 0.0))(x).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(X, 3.0), 3)
+
+
 def test_it_is_a_method_and_keeps_no_tracer():
     class Model(eqx.Module):
         rate: jax.Array
