@@ -167,7 +167,7 @@ class Loop:
             ),
         )
         start = (jnp.int32(k0), position.source), position.carry, position.tapes
-        control, carry, tapes = path_loop(turn, *start, [x.part for x in self.tapes])
+        control, carry, tapes = path_loop(turn, start, [x.part for x in self.tapes])
         return Position(carry, control[1], tapes)
 
     def _moved(self, step: Any, carry: Any, drawn: Any, interval: Interval) -> Any:
@@ -207,11 +207,8 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     def added(rows: Any, row: Any) -> Any:
         if isinstance(row, SymbolicZero):
             return rows
-        rows = (
-            jnp.zeros(rows.shape, rows.dtype)
-            if isinstance(rows, SymbolicZero)
-            else rows
-        )
+        if isinstance(rows, SymbolicZero):
+            rows = jnp.zeros(rows.shape, row.dtype)
         return rows.at[primals[2]].add(jnp.where(primals[3], row, 0))
 
     return _with_row_once(*primals), jax.tree.map(added, *tangents[:2])

@@ -75,7 +75,7 @@ def with_jacobian(
     def both(index: Any, *xs: Array) -> Sequence[Array]:
         run, point, _ = _varied(function, index, xs, moving, itertools.repeat(True))
 
-        def column(hits: list[Array]) -> tuple[list[Array], list[Array]]:
+        def column(hits: list[Any]) -> tuple[list[Array], list[Array]]:
             spread = lambda hit, x: jnp.broadcast_to(hit.astype(x.dtype), x.shape)
             outputs, changes = jax.jvp(run, point, list(map(spread, hits, point)))
             return list(itertools.compress(changes, wanted)), outputs

@@ -16,12 +16,12 @@ from jaxtyping import Array
 from ..._checks import warn
 from ...tracing import has_primitive
 from .._batch_axes import BatchAxes
-from .._path_loop import reversible
 from .._scalars import Unfit
 from . import _derivatives
 from ._derivatives import Flags
 from ._kernel import Kernel, PathProgram
 from ._machine import host
+from ._reversible import reversible
 
 # Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
 _MOST_OPERATIONS = 6000

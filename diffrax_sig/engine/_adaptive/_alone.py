@@ -36,9 +36,8 @@ def run_alone(
         return state, kept, [jnp.where(row < 0, rows, row)] * bool(rows)
 
     whole = turn._replace(goes_on=lambda x: x[0].progress.running, decide=decide)
-    tapes, parts = [unwritten(first.saved, rows + 1)] * bool(rows), [lambda x: x.saved]
-    (control, _), carry, tapes = path_loop(
-        whole, (control, scratch), first, tapes, parts[: len(tapes)], holds_steps=True
-    )
-    saved = tapes[0] if rows else jax.tree.map(lambda x: x[None], carry.saved)
+    tables = [unwritten(first.saved, rows + 1)] * bool(rows)
+    start, parts = ((control, scratch), first, tables), [lambda x: x.saved] * bool(rows)
+    (control, _), carry, tables = path_loop(whole, start, parts, holds_steps=True)
+    saved = tables[0] if rows else jax.tree.map(lambda x: x[None], carry.saved)
     return first, Run(carry, jax.tree.map(lambda x: x[:rows], saved), control.progress)
