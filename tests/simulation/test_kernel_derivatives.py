@@ -39,7 +39,7 @@ def loss(x, **options):
 def differences(function, x, h=1e-6):
     steps = h * np.eye(x.size).reshape(-1, *x.shape)
     columns = [(function(x + e) - function(x - e)) / (2 * h) for e in steps]
-    return np.stack(columns, -1).reshape(*np.shape(columns[0]), *x.shape)
+    return np.stack(columns, -1).reshape(np.shape(columns[0]) + x.shape)
 
 
 @pytest.fixture(params=["second kernel", "beside the value"])

@@ -78,7 +78,9 @@ class _Reverse:
 
         def stretch(x: tuple[State, _Recorded]) -> tuple[State, _Recorded]:
             state, (tape, _, checkpoints, count) = x
-            checkpoints = with_row(checkpoints, state._replace(saved=[]), count)
+            # It is read now, before the steps change any buffer of it in place.
+            start = in_registers(state._replace(saved=[]))
+            checkpoints = with_row(checkpoints, start, count)
             state, tape, used = self._record(turn, state, tape, rows)
             return state, _Recorded(tape, used, checkpoints, count + 1)
 
