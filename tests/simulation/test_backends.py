@@ -54,7 +54,14 @@ def both(sde, solver=None, tolerance=1e-9, **options):
         dsig.simulate(sde, solver, backend=x, **options) for x in ("native", "xla")
     )
     assert (native.backend, xla.backend) == ("native", "xla")
-    numbers = lambda x: (x.ys, x.observed, x.failed, x.accepted_steps, x.checks.passed)
+    numbers = lambda x: (
+        x.ys,
+        x.observed,
+        x.failed,
+        x.accepted_steps,
+        x.rejected_steps,
+        x.checks and x.checks.passed,
+    )
     assert_close(numbers(native), numbers(xla), tolerance)
     return native
 
@@ -142,6 +149,56 @@ def test_every_feature_runs_on_the_kernel(name, dtype):
     both(sde, tolerance=5e-5 if is_rough else 1e-9, **options)
 
 
+ADAPTIVE = {
+    "saves": {},
+    "per_path": {},
+    "table and break": {},
+    "backwards pytree": {},
+    "observers": {},
+    "stopping": {},
+    "stiff": {"solver": dsig.ShiftedDIRK()},
+    "Itô": {"solver": diffrax.HalfSolver(diffrax.Euler()), "atol": 3e-3},
+    "previsible": {
+        "controller": dsig.PrevisibleController(lambda t, y, a: 0.1 / (1 + y @ y)),
+        "atol": None,
+        "ts": [0.5, 1],
+    },
+}
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("name", cases(ADAPTIVE, ["per_path"]))
+def test_adaptive_steps_are_the_same_on_the_kernel(name):
+    sde, options = FEATURES.get(name, lambda: (additive(0.7), {}))()
+    options = {"dt": None, "atol": 2e-5} | options | ADAPTIVE[name]
+    found = both(sde, tolerance=5e-5, **options)
+    assert len(np.unique(found.accepted_steps)) > 1
+
+
+@pytest.mark.slow
+@pytest.mark.float64
+def test_the_same_paths_fail_at_the_same_times():
+    options = {"atol": 1e-3, "max_steps": 45, "throw": False, "ts": [0.1, 0.8, 1]}
+    sde = dsig.SDE(lambda t, y, a: -(y**3), lambda t, y, a: 1.0, 1.0, 0, 1)
+    native, xla = (
+        dsig.simulate(sde, key=0, paths=99, backend=x, **options)
+        for x in ("native", "xla")
+    )
+    assert 0 < native.failed.sum() < 99
+    np.testing.assert_array_equal(native.failed, xla.failed)
+    np.testing.assert_allclose(native.ys, xla.ys, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_run_whose_paths_cannot_end_gives_up_on_the_rest(wrap):
+    # All of these paths would take hours.
+    sde = dsig.SDE(lambda t, y, a: jnp.sin(y), lambda t, y, a: 1.0, 1.0, 0, 1e4)
+    options = {"paths": 2**22, "atol": 1e-3, "dtmin": 1e-6, "backend": "native"}
+    with pytest.raises(Exception, match="more than max_steps"):
+        jax.block_until_ready(wrap(lambda: dsig.simulate(sde, key=0, **options).ys)())
+
+
 @pytest.mark.float64
 @pytest.mark.parametrize("span", [(0, 1), (1, 0)])
 @pytest.mark.parametrize(
@@ -206,17 +263,6 @@ def test_a_jitted_kernel_still_has_derivatives(closed_over):
 
 
 @pytest.mark.slow
-def test_a_derivative_says_that_xla_ran():
-    for closed_over in (False, True):
-        assert (
-            jax.jvp(lambda x, c=closed_over: run(x, closed_over=c), (1.0,), (1.0,))[
-                0
-            ].backend
-            == "xla"
-        )
-
-
-@pytest.mark.slow
 def test_an_export_holds_no_kernel():
     exported = jax.export.export(jax.jit(lambda x: run(x, throw=False).ys))(
         np.float32(1)
@@ -226,17 +272,10 @@ def test_an_export_holds_no_kernel():
 
 
 def test_the_kernel_refuses_by_name():
-    sde, options = additive(0.7), {"key": 0, "paths": 4, "backend": "native"}
     sorting = dsig.SDE(lambda t, y, a: jnp.sort(y), lambda t, y, a: 1.0, [0, 1], 0, 1)
-    for named, call in {
-        "the operation sort": lambda: dsig.simulate(sorting, dt=0.5, **options),
-        "adaptive steps": lambda: dsig.simulate(sde, atol=0.1, **options),
-        "a derivative": lambda: jax.grad(lambda x: run(x, backend="native").ys.sum())(
-            1.0
-        ),
-    }.items():
-        with pytest.raises(ValueError, match=f'backend="native" cannot run {named}'):
-            call()
+    for options in ({"dt": 0.5}, {"atol": 0.1}):
+        with pytest.raises(ValueError, match='"native" cannot run the operation sort'):
+            dsig.simulate(sorting, key=0, paths=4, backend="native", **options)
     with pytest.raises(ValueError, match=r"backend must be .* but got 'llvm'"):
         run(1.0, backend="llvm")
 

@@ -80,7 +80,7 @@ def test_a_gradient_is_that_of_differences(name, route):
     [
         {"ts": TS},
         {"ts": TS, "atol": 1e-3},
-        {"ts": TS, "controller": diffrax.PIDController(1e-2, 1e-2)},
+        {"controller": diffrax.PIDController(1e-2, 1e-2), "dtmin": 2**-10},
     ],
 )
 def test_the_back_ends_have_one_gradient(options):
@@ -175,17 +175,23 @@ def test_custom_rules_are_honoured():
 
 
 @slow
-def test_many_numbers_and_the_save_times_are_left_to_xla():
+def test_a_derivative_in_many_numbers_is_left_to_xla():
     def run(w, backend=None):
-        drift = lambda t, y, w: jnp.tanh(w[:70] * y) @ w[70:]
+        drift = lambda t, y, w: jnp.interp(y, np.linspace(-3, 3, 600), w)
         sde = dsig.SDE(drift, lambda t, y, a: 0.5, 1.0, 0, 1, args=w)
-        return dsig.simulate(sde, key=0, paths=4, dt=0.25, backend=backend)
+        return dsig.simulate(
+            sde, diffrax.Euler(), key=0, paths=4, dt=0.25, backend=backend
+        )
 
-    w = np.sin(np.arange(140.0)) / 9
+    w = np.sin(np.arange(600.0) / 100)
     assert jax.jvp(run, (w,), (w,))[0].backend == "xla"
     slopes = [jax.grad(lambda w, b=b: run(w, b).ys.sum())(w) for b in (None, "native")]
     assert_close(*slopes, 1e-9)
-    in_time = lambda t, b=None: loss(POINT, ts=jnp.stack([t, 1.0]), backend=b)
+
+
+@slow
+def test_a_derivative_in_a_save_time(route):
+    in_time = jax.jit(lambda t: loss(POINT, ts=jnp.stack([t, 1.0]), backend=None))
     assert_close(jax.grad(in_time)(0.33), differences(in_time, np.array(0.33)), 1e-6)
 
 

@@ -29,9 +29,11 @@ _DERIVATIVE_GROWTH = 4
 # LLVM takes minutes over more.
 _MOST_IF_FORCED = 60_000
 # Each is a sum that every lane carries. XLA makes matrix products of a network's.
-_MOST_DIFFERENTIATED = 128
+_MOST_DIFFERENTIATED = 512
 # So few are sooner in forward mode, beside the value and on the same noise.
 _MOST_COLUMNS = 4
+# Going back through a derivative takes a forward pass for each number.
+_MOST_PASSES = 64
 # Vector registers that each number fills. Several hide the latency of a step's long chain.
 _REGISTERS = 4
 # A longer step has work enough in flight, and would spill more. By the count of registers.
@@ -131,7 +133,7 @@ class PathFunction:
             if not self.order:
                 run = jex.jaxpr_as_fun(reversible(self.closed, most_steps))
                 return _derivatives.cotangent(run, moving, used)(*xs)
-            if not self.suits_derivative(moving):
+            if sum(x.size for x in _of(self.inputs, moving)) > _MOST_PASSES:
                 raise Unfit("a second reverse pass in many numbers")
             return _derivatives.cotangent_by_columns(self._run, moving, used)(*xs)
 
