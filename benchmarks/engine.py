@@ -1,17 +1,21 @@
 """The kernel beside the XLA route, in `simulate` with its defaults."""
 
 import functools
+import itertools
 import resource
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import diffrax_sig as dsig
 
 from ._systems import STYLES, WITH_LIMITS, ring
-from .harness import options, table, timed
+from .harness import options, race, table, timed
 
 BACKENDS = "native", "xla"
+# The three constants, the size of the noise, and the start.
+LORENZ = np.array([10, 28, 8 / 3, 3, 1, 1, 1])
 
 
 def simulate(sde, backend, paths, steps):
@@ -90,6 +94,58 @@ def report_few_paths(systems, steps, rounds):
     )
 
 
+def report_gradients(paths, rounds):
+    def loss(backend, count, control):
+        def mean_square(x):
+            x = jnp.concatenate([x, LORENZ[count:]])
+            ys = dsig.simulate(
+                lorenz_of(x), key=0, paths=paths, backend=backend, **control
+            ).ys
+            return jnp.mean(ys**2)
+
+        return mean_square
+
+    rows = []
+    cases = itertools.product((1, 3, 7), ({"dt": 0.01}, {"atol": 0.1}))
+    for count, control in list(cases)[: None if rounds > 1 else 1]:
+        jax.clear_caches()
+        contenders = {"value": loss("native", count, control)} | {
+            x: jax.value_and_grad(loss(x, count, control)) for x in BACKENDS
+        }
+        value, *both = race(contenders, LORENZ[:count], rounds=rounds).values()
+        rows.append(
+            [
+                "fixed" if "dt" in control else "adaptive",
+                count,
+                *(x.seconds * 1e3 for x in (value, *both)),
+                *(x.compile_seconds for x in both),
+            ]
+        )
+    table(
+        f"The value and gradient of a mean square over {paths} paths of Lorenz's system, "
+        "under jit in float64, with 100 fixed steps or atol = 0.1. Times are milliseconds, "
+        "and seconds for tracing and compiling.",
+        [
+            "steps",
+            "numbers varied",
+            "value alone, kernel",
+            "kernel",
+            "XLA",
+            "compile, kernel",
+            "compile, XLA",
+        ],
+        sorted(rows, key=lambda row: row[0] != "fixed"),
+    )
+
+
+def lorenz_of(x):
+    def drift(t, y, a):
+        u, v, z = y
+        return jnp.array([a[0] * (v - u), u * (a[1] - z) - v, u * v - a[2] * z])
+
+    return dsig.SDE(drift, lambda t, y, a: a[3], x[4:], 0, 1, args=x[:4])
+
+
 def report_memory(steps, calls):
     peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
@@ -118,6 +174,7 @@ def main():
     report_memory(*((1000, 2) if quick else (10**7, 1000)))
     report_systems(some(STYLES.items()), paths, rounds)
     report_sizes(some([2, 4, 8, 16, 32, 48, 64, 128]), paths)
+    report_gradients(paths // 2, rounds)
     report_few_paths(some(WITH_LIMITS.items()), 100 if quick else 10**6, rounds)
 
 

@@ -56,6 +56,7 @@ class Job(NamedTuple):
             second argument is their entries at its indices.
         group: If not 0, a power of two that divides `paths`. The kernel then takes
             together only paths whose indices have one quotient by it.
+        has_derivative: False spares the kernel working out that it is zero.
         has_failed: Given some of the first tree, whether the other paths may be left out.
     """
 
@@ -71,6 +72,7 @@ class Job(NamedTuple):
     is_brief: bool = False
     rows: PyTree[Array] = None
     group: int = 0
+    has_derivative: bool = True
 
 
 def check_backend(backend: Any) -> None:

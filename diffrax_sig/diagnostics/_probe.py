@@ -94,7 +94,7 @@ def _evidence(
     probe = _Probe(stepper, inputs, probed, outline, counts)
     is_brief = count * iterations * n < _BRIEF_WORK
     job = Job(probe, count, iterations, n, n + 6, count, is_brief=is_brief)
-    found = map_paths(job, backend).each
+    found = map_paths(job._replace(has_derivative=False), backend).each
     found, xp = found.reshape(*shape, -1), jnp if is_transforming() else np
     *measured, friction = found[..., :6].transpose(2, 0, 1)
     with np.errstate(all="ignore"):

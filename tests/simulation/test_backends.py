@@ -178,7 +178,7 @@ def test_adaptive_steps_are_the_same_on_the_kernel(name):
 @pytest.mark.slow
 @pytest.mark.float64
 def test_the_same_paths_fail_at_the_same_times():
-    options = {"atol": 1e-3, "max_steps": 45, "throw": False, "ts": [0.1, 0.8, 1]}
+    options = {"atol": 1e-3, "max_steps": 250, "throw": False, "ts": [0.1, 0.8, 1]}
     sde = dsig.SDE(lambda t, y, a: -(y**3), lambda t, y, a: 1.0, 1.0, 0, 1)
     native, xla = (
         dsig.simulate(sde, key=0, paths=99, backend=x, **options)

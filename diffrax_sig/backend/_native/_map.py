@@ -114,6 +114,7 @@ def _bound(
     job: Job, counts: tuple[int, ...], sampled: int, first: Any, is_forced: bool
 ) -> Results:
     trace, function, inputs = _traced(job)
+    inputs = inputs if job.has_derivative else jax.lax.stop_gradient(inputs)
     if not is_forced and not function.suits_derivative(differentiated(inputs)):
         raise Unfit("a derivative in many numbers")
     check_transformed(inputs, is_forced)
