@@ -11,7 +11,7 @@ _FEWEST_ROWS = 4
 # Outside jit each call is traced, which takes about as long as XLA does over this much.
 _LEAST_EAGER_WORK = 2**24
 # XLA fills its vectors with so many entries of one row, and has matrix products of its own.
-_WIDE, _MANY_PRODUCTS = 33, 128
+_WIDE, _MANY_PRODUCTS, _LONG_SIDE = 33, 128, 8
 # Guesses at the turns of a while loop, and of one inside another loop.
 _TURNS, _INNER_TURNS = 64, 4
 # The kernel moves a row's inputs and outputs a number at a time, so it must save this much.
@@ -80,8 +80,9 @@ def _arithmetic(equation: Any) -> tuple[int, bool]:
     if name == "dot_general":
         (axes, _), _ = equation.params["dimension_numbers"]
         inner = math.prod(equation.invars[0].aval.shape[d] for d in axes)
-        products = equation.outvars[0].aval.size * inner
-        return products, products >= _MANY_PRODUCTS
+        outer = equation.outvars[0].aval.size
+        is_large = outer * inner >= _MANY_PRODUCTS or min(outer, inner) >= _LONG_SIDE
+        return outer * inner, is_large
     if not is_elementwise(name) or name in _FREE:
         return 0, False
     aval = equation.outvars[0].aval
