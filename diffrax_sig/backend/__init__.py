@@ -1,23 +1,30 @@
 """Running one path's program across many paths."""
 
+from ._by_value import MOST_BYTES, by_value, contents
 from ._devices import device_count, device_mesh, sharded
 from ._draws import draws
-from ._job import Backend, Count, Job, check_backend, only_xla, pinned
+from ._job import Backend, Count, Job, check_backend
 from ._lanes import SAMPLED_PATHS, Lanes
 from ._map import Mapped, by_kernel, map_paths
 from ._markers import block_max, in_memory, unwritten, well_scaled
 from ._path_loop import Turn, path_loop
 from ._progress import progress_bar
-from ._random import COORDINATE_BITS, Request, threefry, to_normal
+from ._random import (
+    COORDINATE_BITS,
+    Request,
+    centred,
+    minus_log2,
+    quantile,
+    threefry,
+    to_normal,
+)
 from ._scalars import from_cells
 from ._traces import Recent, compiled, is_transforming, on_device, traced_once
 from ._vmap import vmap
 from ._xla import (
-    AbstractBatches,
     Unrolled,
     default_batch_size,
     even_batch_size,
-    map_reduce,
     store,
     stored,
     unroll,
@@ -26,8 +33,8 @@ from ._xla import (
 
 __all__ = [
     "COORDINATE_BITS",
+    "MOST_BYTES",
     "SAMPLED_PATHS",
-    "AbstractBatches",
     "Backend",
     "Count",
     "Job",
@@ -39,8 +46,11 @@ __all__ = [
     "Unrolled",
     "block_max",
     "by_kernel",
+    "by_value",
+    "centred",
     "check_backend",
     "compiled",
+    "contents",
     "default_batch_size",
     "device_count",
     "device_mesh",
@@ -50,12 +60,11 @@ __all__ = [
     "in_memory",
     "is_transforming",
     "map_paths",
-    "map_reduce",
+    "minus_log2",
     "on_device",
-    "only_xla",
     "path_loop",
-    "pinned",
     "progress_bar",
+    "quantile",
     "sharded",
     "store",
     "stored",

@@ -88,11 +88,3 @@ def refusal(obstacle: str) -> ValueError:
     return ValueError(
         f'backend="native" cannot run {obstacle}; pass backend=None to let XLA run it.'
     )
-
-
-def only_xla(backend: Backend | None, obstacle: str) -> Backend:
-    """The back end for a run that the kernel cannot take."""
-    check_backend(backend)
-    if backend == "native":
-        raise refusal(obstacle)
-    return "xla"

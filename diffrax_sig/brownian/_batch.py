@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Float32, Int, UInt32
 
 from .._numerics import safe_divide
-from ..backend import unwritten, with_row
+from ..backend import centred, minus_log2, quantile, unwritten, with_row
 from ..signature import Increment
 from ._cell import CellNoise
 from ._path import GAUSSIAN_FIELDS
@@ -122,7 +122,8 @@ def _drawn(part: _Seeded, index: Word) -> Float32[Array, " most"]:
         return jax.lax.fori_loop(np.int32(0), part.rows, put, blank)
 
     words = each(lambda x, *seeds: scrambled(sobol_word(index, x), *seeds), *part[:3])
-    return each(to_normal, words)
+    x, rest = each(centred, words)
+    return each(quantile, x, each(minus_log2, rest))
 
 
 class IndependentNoise(eqx.Module):

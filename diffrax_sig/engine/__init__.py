@@ -3,7 +3,7 @@
 from ._adaptive import DEFAULT_MAX_STEPS, AdaptiveSteps, needs_tree, queue_length
 from ._fixed import FixedSteps
 from ._inputs import Inputs, read_inputs
-from ._loop import Loop, Tape, finish_paths
+from ._loop import Loop, Tape
 from ._outcome import Outcome, Status, has_nan, status_of
 from ._paths import finest_step, grid_for, richest_levy_area, tree_for
 from ._probed import PROBED_STATES, Probed, flat_states
@@ -39,7 +39,6 @@ __all__ = [
     "check_steps",
     "count_steps",
     "finest_step",
-    "finish_paths",
     "flat_states",
     "grid_for",
     "has_nan",

@@ -74,7 +74,10 @@ class Loop:
         """The step of a carry, laid out for the lanes, and the position before step 0."""
 
         def begin(own: Any, drawn: Any, t0: Time, t1: Time) -> Carry:
-            return self.stepper.with_own(own).start(t0, t1, *self._noise(drawn, t0, t1))
+            path, between = self._noise(drawn, t0, t1)
+            # Only its shape counts. Reading it would keep the source's buffers as they are.
+            between = jax.tree.map(jnp.zeros_like, between)
+            return self.stepper.with_own(own).start(t0, t1, path, between)
 
         def move(carry: Carry, own: Any, drawn: Any, t0: Time, t1: Time) -> Carry:
             return self.stepper.with_own(own).advance(
@@ -183,14 +186,6 @@ class Loop:
 
     def _noise(self, drawn: Any, t0: Time, t1: Time) -> tuple[Any, Any]:
         return self.source.path(drawn[0], t0, t1), drawn[1]
-
-
-def finish_paths(
-    lanes: Lanes, stepper: Stepper, own: Any, carry: Carry, saved: Any, t1: Any = None
-) -> tuple[PyTree[Array], PyTree[Array], Any]:
-    """`Stepper.finish` for each path."""
-    finish = lambda own, carry, saved: stepper.with_own(own).finish(carry, saved, t1)
-    return lanes.map(finish)(own, carry, saved)
 
 
 @jax.custom_jvp

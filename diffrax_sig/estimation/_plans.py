@@ -1,15 +1,14 @@
 """Reusing the plan of an eager call. For a simple price, planning outlasts the paths."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .._checks import warnings_given
-from ..backend import Recent, is_transforming
+from ..backend import MOST_BYTES, Recent, by_value, is_transforming
 from ._payoff import version_of
-from ._reads import MOST_BYTES, contents
 
 T = TypeVar("T")
 
@@ -21,7 +20,7 @@ def planned(make: Callable[..., T], *call: Any) -> T:
 
     The payoff and the observers are looked at afresh, since their globals may have changed.
     """
-    if is_transforming() or (name := _name((make, call))) is None:
+    if is_transforming() or (name := by_value((make, call))) is None:
         return make(*call)
     if known := _plans.get(name):
         plan, version, was = known
@@ -35,15 +34,3 @@ def planned(make: Callable[..., T], *call: Any) -> T:
         version = version_of(plan.payoff, plan.stepper)
         _plans.put(name, (plan, version, version()))
     return plan
-
-
-def _name(call: Any) -> Hashable | None:
-    """Equal only for calls with equal values. None if that is not quick to tell."""
-    leaves, structure = jax.tree.flatten(call)
-    is_array = lambda x: isinstance(x, np.ndarray | jax.Array)
-    parts = [contents(x) if is_array(x) else (type(x), x) for x in leaves]
-    try:
-        hash(name := (structure, jax.dtypes.canonicalize_dtype(float), *parts))
-    except TypeError:
-        return None
-    return name if all(parts) else None

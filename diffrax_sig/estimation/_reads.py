@@ -4,7 +4,6 @@ import dis
 import functools
 import math
 import types
-from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -12,10 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._checks import is_traced
+from ..backend import contents
 
-# A larger array takes too long to compare, and is not worth keeping alive.
-MOST_BYTES = 2**16
 _MOST_VALUES = 256
 _CONSTANTS = bool, int, float, complex, str, type(None)
 _PURE_MODULES = math, jax, jnp, jax.lax, jax.nn
@@ -43,21 +40,6 @@ _PURE_BUILTINS = frozenset(
 
 class _Opaque(Exception):
     """Something may change unseen."""
-
-
-def contents(x: Any) -> Hashable | None:
-    """Those of a small array."""
-    if is_traced(x):
-        return None
-    is_local = getattr(x, "is_fully_addressable", True)
-    if (
-        not isinstance(x.dtype, np.dtype)
-        or x.dtype.hasobject
-        or x.nbytes > MOST_BYTES
-        or not is_local
-    ):
-        return None
-    return getattr(x, "aval", x.shape), x.dtype, np.asarray(x).tobytes()
 
 
 def is_plain(tree: PyTree) -> bool:

@@ -3,7 +3,6 @@
 For a few short paths, that work would take several times as long as the paths.
 """
 
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._checks import warnings_given
-from ..backend import Recent, is_transforming
+from ..backend import MOST_BYTES, Recent, by_value, is_transforming
 from ..brownian import Stream
 from ..engine import read_inputs
 from ..equations import AbstractSDE
@@ -20,8 +19,6 @@ from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._state import SimulationState, noise_of, resumed
 
-# A plan keeps its arrays alive, so it is kept only if they are small.
-_MOST_BYTES = 2**16
 _plans = Recent(16)
 
 
@@ -44,14 +41,14 @@ def planned(
 ) -> tuple[Problem, Plan]:
     # An observer's function is read afresh, since the globals that it uses may change.
     is_plain = per_path is None and observe is None and start is None
-    name = _name(call) if is_plain and not is_transforming() else None
+    name = by_value(call) if is_plain and not is_transforming() else None
     if name is not None and (known := _plans.get(name)):
         return known[0], known[1].with_stream(Stream.from_key(key))
     warned = warnings_given[0]
     if name is not None:  # The caller may go on to change these arrays in place.
         call = jax.tree.map(lambda x: x.copy() if type(x) is np.ndarray else x, call)
     problem, plan = _planned(call, key, per_path, observe, start)
-    if name is not None and warned == warnings_given[0] and plan.steps <= _MOST_BYTES:
+    if name is not None and warned == warnings_given[0] and plan.steps <= MOST_BYTES:
         _plans.put(name, (problem, plan))
     return problem, plan
 
@@ -70,27 +67,3 @@ def _planned(
     problem.check_output(max_bytes)
     noise = Counters(*noise_of(start)) if start else Counters(Stream.from_key(key))
     return problem, Plan.of(problem, control, noise, batch_size, mesh, throw)
-
-
-def _name(call: Call) -> Hashable | None:
-    """Equal only for calls with equal values. None if that is not quick to tell."""
-    leaves, structure = jax.tree.flatten(call)
-    parts: list[Any] = [structure, jax.dtypes.canonicalize_dtype(float)]
-    for x in leaves:
-        if not isinstance(x, np.ndarray | jax.Array):
-            parts.append((type(x), x))
-        elif (
-            isinstance(x.dtype, np.dtype)
-            and x.nbytes <= _MOST_BYTES
-            and getattr(x, "is_fully_addressable", True)
-        ):
-            parts.append(
-                (getattr(x, "aval", x.shape), x.dtype, np.asarray(x).tobytes())
-            )
-        else:
-            return None
-    try:
-        hash(name := tuple(parts))
-    except TypeError:
-        return None
-    return name

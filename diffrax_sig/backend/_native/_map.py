@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ...tracing import differentiated
@@ -89,21 +90,27 @@ def _transformed(
     """Each device takes an equal share of the paths."""
     devices, unit = device_count(job.mesh), job.group or 1
     paths = unit * math.ceil(job.paths / (devices * unit))
-    share, sampled_of_share = job._replace(paths=paths, mesh=None), min(sampled, paths)
+    share = job._replace(paths=paths, mesh=None)
     if devices == 1:
-        return _bound(share, counts, sampled_of_share, np.int32(0), is_forced)
+        return _bound(share, counts, sampled, np.int32(0), is_forced)
+    arguments = share._replace(has_failed=bool), job.paths, job.mesh, counts, sampled
+    return compiled(_on_devices, *arguments, is_forced)
+
+
+def _on_devices(
+    share: Job, total: int, mesh: Any, counts: Any, sampled: int, is_forced: bool
+) -> Results:
+    paths, devices = share.paths, device_count(mesh)
     # The last share overlaps the one before, so that no path past the end is run.
-    firsts = np.minimum(np.arange(devices) * paths, job.paths - paths)
+    firsts = np.minimum(np.arange(devices) * paths, total - paths)
 
     def on_device(shared: Any, first: Any) -> Results:
         cut = lambda x: jax.lax.dynamic_slice_in_dim(x, first[0], paths)
         own = share._replace(program=shared[0], rows=jax.tree.map(cut, shared[1]))
-        return _bound(own, counts, sampled_of_share, first[0], is_forced)
+        return _bound(own, counts, min(sampled, paths), first[0], is_forced)
 
-    shared = job.program, job.rows
-    each, some = jax.jit(
-        lambda: sharded(on_device, shared, firsts.astype(np.int32), job.mesh)
-    )()
+    shared = share.program, share.rows
+    each, some = sharded(on_device, shared, jnp.asarray(firsts, np.int32), mesh)
     _, order = np.unique(np.add.outer(firsts, np.arange(paths)), return_index=True)
     if len(order) < devices * paths:
         each = jax.tree.map(lambda x: x[order], each)

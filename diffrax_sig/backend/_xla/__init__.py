@@ -2,10 +2,8 @@
 
 from ._arrays import stored
 from ._batches import (
-    AbstractBatches,
     default_batch_size,
     even_batch_size,
-    map_reduce,
     with_row,
 )
 from ._draws import draws_by_xla
@@ -15,14 +13,12 @@ from ._storing import store
 from ._unrolled import Unrolled, unroll
 
 __all__ = [
-    "AbstractBatches",
     "LaneStep",
     "Unrolled",
     "all_at_once",
     "default_batch_size",
     "draws_by_xla",
     "even_batch_size",
-    "map_reduce",
     "run_by_xla",
     "store",
     "stored",

@@ -1,12 +1,10 @@
 """Running paths in cache-sized batches, one after another on each device."""
 
-import abc
 import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,30 +21,13 @@ _MOST_LANES = 1024
 _MOST_WORK = 2**26
 
 
-class AbstractBatches(eqx.Module):
-    """Numbered batches. Each gives a row, or changes a memory that a device hands on."""
-
-    def start(self) -> PyTree[Array]:
-        return None
-
-    @abc.abstractmethod
-    def __call__(
-        self, memory: Any, number: Number
-    ) -> tuple[PyTree[Array], PyTree[Array]]:
-        """The next memory, and the batch's row."""
-
-    def total(self, memory: Any) -> PyTree[Array]:
-        """What is wanted of a device's last memory."""
-        return None
-
-
-def map_reduce(
-    batches: AbstractBatches,
+def map_batches(
+    batch: Callable[[Number], PyTree[Array]],
     span: Int[Array, " 2"] | None,
     room: int,
     mesh: Mesh | None,
-) -> tuple[PyTree[Array], PyTree[Array]]:
-    """Each device's total, and the batches' rows in order. Call it through `compiled`.
+) -> PyTree[Array]:
+    """The results of numbered batches, in order. Call it through `compiled`.
 
     In a turn, each device takes one batch.
 
@@ -57,38 +38,30 @@ def map_reduce(
     """
     devices = device_count(mesh)
 
-    def on_device(shared: tuple[AbstractBatches, Any], device: Array) -> PyTree[Array]:
-        batches, span = shared
-        memory, first = batches.start(), jnp.int32(0) if span is None else span[0]
-        batch = lambda memory, turn: batches(
-            memory, (first + turn) * devices + device[0]
-        )
-        if room == 1 and (span is None or not jax.tree.leaves(memory)):
-            memory, rows = batch(memory, jnp.int32(0))
-            rows = jax.tree.map(lambda x: x[None], rows)
+    def on_device(shared: tuple[Any, Any], device: Array) -> PyTree[Array]:
+        batch, span = shared
+        first = jnp.int32(0) if span is None else span[0]
+        run = lambda turn: batch((first + turn) * devices + device[0])
+        if room == 1:
+            rows = jax.tree.map(lambda x: x[None], run(jnp.int32(0)))
         elif span is None:
             # Rematerialising keeps one batch's intermediate values alive in a gradient.
-            each = jax.checkpoint(batch, prevent_cse=False)
-            memory, rows = jax.lax.scan(each, memory, jnp.arange(room, dtype=np.int32))
+            each = jax.checkpoint(run, prevent_cse=False)
+            rows = jax.lax.map(each, jnp.arange(room, dtype=np.int32))
         else:
-            memory, rows = _repeat(jax.jit(batch), memory, span[1], room)
-        return jax.tree.map(lambda x: x[None], (batches.total(memory), rows))
+            rows = _repeat(jax.jit(run), span[1], room)
+        return jax.tree.map(lambda x: x[None], rows)
 
-    numbers = jnp.arange(devices, dtype=np.int32)
-    totals, rows = sharded(on_device, (batches, span), numbers, mesh)
+    rows = sharded(on_device, (batch, span), jnp.arange(devices, dtype=np.int32), mesh)
     in_order = lambda x: x.swapaxes(0, 1).reshape(devices * room, *x.shape[2:])
-    return totals, jax.tree.map(in_order, rows)
+    return jax.tree.map(in_order, rows)
 
 
-def _repeat(batch: Any, memory: Any, turns: Number, room: int) -> tuple[Any, Any]:
+def _repeat(run: Any, turns: Number, room: int) -> PyTree[Array]:
     blank = lambda x: jnp.zeros((room, *x.shape), x.dtype)
-    rows = jax.tree.map(blank, batch.eval_shape(memory, jnp.int32(0))[1])
-
-    def turn(k: Number, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        memory, row = batch(state[0], k)
-        return memory, with_row(state[1], row, k)
-
-    return jax.lax.fori_loop(jnp.int32(0), turns, turn, (memory, rows))
+    rows = jax.tree.map(blank, run.eval_shape(jnp.int32(0)))
+    turn = lambda k, rows: with_row(rows, run(k), k)
+    return jax.lax.fori_loop(jnp.int32(0), turns, turn, rows)
 
 
 def with_row(rows: PyTree[Array], row: PyTree[Array], k: Number) -> PyTree[Array]:

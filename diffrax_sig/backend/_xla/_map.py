@@ -14,7 +14,7 @@ from .._devices import device_count
 from .._job import Job, Results, pinned
 from .._progress import progress_bar
 from .._traces import compiled, is_transforming
-from ._batches import AbstractBatches, Number, map_reduce
+from ._batches import Number, map_batches
 
 # An eager run returns to Python after about this many updates of one coordinate, to
 # move the progress bar and to notice Ctrl-C.
@@ -23,7 +23,7 @@ _MOST_BATCHES_PER_ROUND = 32
 _OUTPUTS_PER_ROUND = 2**17
 
 
-class _Paths(AbstractBatches):
+class _Paths(eqx.Module):
     """`bounds` holds the first path and the last."""
 
     program: Any
@@ -31,15 +31,15 @@ class _Paths(AbstractBatches):
     bounds: Int[Array, " 2"]
     size: int = eqx.field(static=True)
 
-    def __call__(self, memory: None, number: Number) -> tuple[None, Results]:
+    def __call__(self, number: Number) -> Results:
         first, last = self.bounds[0], self.bounds[1]
         offsets = number * self.size + jnp.arange(self.size, dtype=np.int32)
         # Spare lanes repeat the last path, so they cannot fail where no real path does.
         offsets = jnp.minimum(offsets, last - first)
         if self.rows is None:
-            return None, self.program(first + offsets)
+            return self.program(first + offsets)
         rows = jax.tree.map(lambda x: jnp.asarray(x)[offsets], self.rows)
-        return None, self.program(first + offsets, rows)
+        return self.program(first + offsets, rows)
 
 
 def run_by_xla(job: Job, sampled: int) -> Results:
@@ -62,7 +62,7 @@ def run_by_xla(job: Job, sampled: int) -> Results:
                 [first // width * turns, math.ceil(count / (devices * size))], np.int32
             )
             arguments = batches, span, room, job.mesh
-            rows = compiled(map_reduce, *arguments, is_brief=job.is_brief)[1]
+            rows = compiled(map_batches, *arguments, is_brief=job.is_brief)
             each, some = jax.device_get(rows)
             parts.append(
                 (_joined(each, count), _joined(some, None, math.ceil(count / size)))
@@ -84,7 +84,7 @@ def all_at_once(job: Job, sampled: int, first: Any) -> Results:
 
 
 def _whole(batches: _Paths, paths: int, sampled: int, turns: int, mesh: Any) -> Results:
-    each, some = map_reduce(batches, None, turns, mesh)[1]
+    each, some = map_batches(batches, None, turns, mesh)
     return _joined(each, paths), _thinned(_joined(some, None), sampled)
 
 
