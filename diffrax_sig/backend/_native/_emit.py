@@ -283,7 +283,8 @@ class Emitter:
     def _emit_error(self, number: int, node: Node) -> Value:
         code, which = self.code, self._get(node.operands[1]) + (1 + node.detail)
         which = self._largest(which)
-        code.lines.append(f"store atomic {which}, ptr %stop monotonic, align 4")
+        # The first error stands, since cutting loops short may cause others.
+        code.put(f"cmpxchg ptr %stop, i32 0, {which} monotonic monotonic")
         return code.constant(0, I32, self._lanes_of(number))
 
     def _emit_block_max(self, _: int, node: Node) -> Value:

@@ -104,6 +104,7 @@ class PathFunction:
 
         program = self._kept(key := (is_forced, axes, rows), is_forced, read)
         is_long = program.widest_operations > _LONG_STEP[host().registers]
+        is_long &= not program.is_mostly_narrow
         most = _REGISTERS // (1 + is_long) * host().vector_bytes // program.float_bytes
         lanes = min(max(1 << (side_by_side - 1).bit_length(), FEWEST_LANES), most)
         lanes = 1 if side_by_side <= 2 else lanes

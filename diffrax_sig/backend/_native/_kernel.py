@@ -46,6 +46,7 @@ class PathProgram:
         axes: Those of the inputs that vmap has added. Their entries are further paths.
         operations: How many a path has, counting each loop once.
         widest_operations: Those on vectors of its widest floats, of `float_bytes` each.
+        is_mostly_narrow: Most are on narrower numbers, as in the walk of a tree.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class PathProgram:
         doubles = sum(x is not None and x == np.float64 for x in dtypes)
         self.float_bytes = 8 if doubles else 4
         self.widest_operations = doubles or len(dtypes)
+        self.is_mostly_narrow = 0 < 2 * doubles < len(dtypes)
 
     def _read(self, budget: int, in_place: bool) -> list[Scalar]:
         """The buffers of the outputs, once they are filled."""

@@ -231,10 +231,7 @@ class Program(Graph):
     def error(self, messages: Sequence[str], which: Scalar, dtype: Any) -> Scalar:
         which = which.astype(INDEX).maximum(0).minimum(len(messages) - 1)
         first, self.messages = len(self.messages), [*self.messages, *messages]
-        # A loop does not start once the run has stopped, so the first error stands.
-        fail = lambda: self.node("error", [self.open, which], dtype, first)
-        once = lambda xs: (xs[0] < 1, [xs[0] + 1, fail()])
-        return self.loop([self.scalar(0), self.scalar(0, dtype)], once)[1]
+        return self.node("error", [self.open, which], dtype, first)
 
     def loop(
         self, starts: Sequence[Scalar], body: Body, *, is_counted: bool = False

@@ -51,15 +51,15 @@ class _Recorded(NamedTuple):
     tape: Entry
     used: Count
     checkpoints: Any = None
-    stretches: Count | None = None
+    stretches: Any = None
 
 
 class _Cotangents(NamedTuple):
     """Of what `Turn.move` closes over, the carry and the saved rows. None is zero."""
 
     shared: Any
-    carry: list[Array | None]
-    saved: list[list[Array | None]]
+    carry: list[Any]
+    saved: list[list[Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,8 +85,8 @@ class _Reverse:
             return state, _Recorded(tape, used, checkpoints, count + 1)
 
         if self.most_steps <= rows:
-            state, *last = self._record(turn, state, unwritten(entry, rows), rows)
-            recorded = _Recorded(*last)
+            state, tape, used = self._record(turn, state, unwritten(entry, rows), rows)
+            recorded = _Recorded(tape, used)
         else:
             room = unwritten(state._replace(saved=[]), -(-self.most_steps // rows))
             start = _Recorded(unwritten(entry, rows), jnp.int32(0), room, jnp.int32(0))
