@@ -8,7 +8,7 @@ import pytest
 
 import diffrax_sig as dsig
 from diffrax_sig import observe
-from diffrax_sig.backend._native import _function, _kernel, _reversible
+from diffrax_sig.backend._native import _function, _kernel, _reversible, _sums
 
 from ..helpers import assert_close
 
@@ -156,6 +156,24 @@ def test_each_path_has_the_slopes_of_its_own_inputs(options, route):
     shifts = 1e-7 * np.eye(2)[..., None]
     expected = [weights * (ends(x + e) - ends(x - e)) / 2e-7 for e in shifts]
     assert_close(found, np.array(expected), 1e-6)
+
+
+def test_the_cotangents_of_many_paths_are_summed_in_parts(monkeypatch):
+    def total(rates, starts):
+        drift = lambda t, y, a: -a.sum() * y
+        sde = dsig.SDE(drift, lambda t, y, a: 1e-9, 1.0, 0, 1, args=rates)
+        run = dsig.simulate(
+            sde, diffrax.Euler(), key=0, per_path={"y0": starts}, dt=0.5
+        )
+        return jnp.sum(run.ys**2)
+
+    monkeypatch.setattr(_sums, "_MOST_TERMS", 10_000)
+    rates, starts = np.array([[0.1] * 5, [0.2] * 5]), np.linspace(0, 1, 2500)
+    slopes = jax.vmap(jax.grad(total, (0, 1)), (0, None))
+    assert "2x1024x5xf64" in jax.jit(slopes).lower(rates, starts).as_text()
+    factor = 1 - rates.sum(1, keepdims=True) / 2
+    of_rates = np.broadcast_to(-2 * factor**3 * np.sum(starts**2), (2, 5))
+    assert_close(slopes(rates, starts), (of_rates, 2 * factor**4 * starts), 1e-5)
 
 
 def test_custom_rules_are_honoured():

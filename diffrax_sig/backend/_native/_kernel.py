@@ -74,7 +74,7 @@ class PathProgram:
         doubles = sum(x is not None and x == np.float64 for x in dtypes)
         self.float_bytes = 8 if doubles else 4
         self.widest_operations = doubles or len(dtypes)
-        self.is_mostly_narrow = 0 < 2 * doubles < len(dtypes)
+        self.is_mostly_narrow = 0 < 5 * doubles < 2 * len(dtypes)
 
     def _read(self, budget: int, in_place: bool) -> list[Scalar]:
         """The buffers of the outputs, once they are filled."""

@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
-import numpy as np
 from jax.interpreters import ad, mlir
 from jaxtyping import Array
 
@@ -27,6 +26,7 @@ from ._call import check_room, checked, custom_call
 from ._derivatives import Flags
 from ._function import PathFunction, guarded
 from ._kernel import Kernel, header
+from ._sums import paths_at_once, summed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,37 +116,32 @@ def _by_xla(*inputs: Array, job: Paths, axes: BatchAxes) -> list[Array]:
 
 
 def _by_kernel(first: Any, *inputs: Any, job: Paths, axes: BatchAxes, now: bool) -> Any:
+    batches, own_axes = math.prod(axes.sizes), axes._replace(masks=axes.masks[1:])
+    part = dataclasses.replace(
+        job, paths=paths_at_once(job.function, job.paths, batches)
+    )
+    now = now and part.paths == job.paths
     try:
         if axes.masks[0]:
             raise Unfit("a first path that differs under vmap")
         if not now:
             check_room()
-        kernel = job.kernel(axes._replace(masks=axes.masks[1:]))
+        kernel = part.kernel(own_axes)
         guarded("LLVM", job.is_forced, lambda: kernel.library)
     except Unfit as obstacle:
         if job.is_forced and job.function.order:
             raise refusal(str(obstacle)) from obstacle.__cause__
         return _by_xla(first, *inputs, job=job, axes=axes)
-    batches = math.prod(axes.sizes)
-    sizes = header(job.paths, job.sampled, int(first) if now else 0, batches)
-    if now:
-        outputs, code = kernel.run(sizes, inputs, job.steps)
-    else:
-        outputs, code = custom_call(kernel, sizes, first, inputs)
 
-    def shaped(x: Any, aval: Any, is_summed: bool) -> Any:
-        if is_summed:
-            x = x.reshape(batches, job.paths, *x.shape[1:])
-            # NumPy adds rows one after another.
-            x = (
-                x.sum(1, np.float64).astype(x.dtype)
-                if type(x) is np.ndarray
-                else x.sum(1)
-            )
-        return x.reshape(aval.shape)
+    def run(skipped: Any, inputs: Sequence[Any]) -> list[Any]:
+        sizes = header(part.paths, job.sampled, int(first) if now else 0, batches)
+        if now:
+            return checked(kernel, *kernel.run(sizes, inputs, job.steps))
+        return checked(kernel, *custom_call(kernel, sizes, first + skipped, inputs))
 
-    outputs, avals = checked(kernel, outputs, code), _shapes(job=job, axes=axes)
-    outputs = list(map(shaped, outputs, avals, job.function.summed))
+    outputs = summed(run, job.function, inputs, own_axes, job.paths, part.paths)
+    pairs = zip(outputs, _shapes(job=job, axes=axes), strict=True)
+    outputs = [x.reshape(aval.shape) for x, aval in pairs]
     return jax.device_put(outputs) if now else outputs
 
 
