@@ -61,3 +61,9 @@ def _precision(request):
 def dtype(request):
     """Runs a test in both precisions."""
     return request.param
+
+
+@pytest.fixture(params=["native", pytest.param("xla", marks=pytest.mark.slow)])
+def backend(request):
+    """Runs a test on both back ends, for what each does in its own way."""
+    return request.param

@@ -203,14 +203,16 @@ def test_the_error_falls_steadily_with_the_tolerance(name):
     ],
     ids=["tolerances", "past the tape", "previsible"],
 )
-def test_reverse_mode_follows_the_steps_of_the_value(control):
+def test_reverse_mode_follows_the_steps_of_the_value(control, backend):
     """y = y0 exp(a t + W), and any solver of a linear equation keeps y ∝ y0."""
     drift, diffusion = (lambda t, y, a: a * y), (lambda t, y, a: y)
     ts, starts = np.array([0.4, 1]), np.linspace(0.5, 2, 40)
 
     def solve(starts, a):
         sde = dsig.SDE(drift, diffusion, 1.0, 0, 1, "stratonovich", a)
-        return dsig.simulate(sde, key=0, per_path={"y0": starts}, ts=ts, **control).ys
+        return dsig.simulate(
+            sde, key=0, per_path={"y0": starts}, ts=ts, backend=backend, **control
+        ).ys
 
     @jax.jit
     def run(starts, a):
@@ -229,13 +231,15 @@ def test_reverse_mode_follows_the_steps_of_the_value(control):
     [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd)],
     ids=["forward over reverse", "reverse twice", "reverse over forward"],
 )
-def test_second_derivatives(outer, inner):
+def test_second_derivatives(outer, inner, backend):
     """y² = y0² exp(2a + 2W)."""
     field, noise = (lambda t, y, a: a * y), (lambda t, y, a: y)
 
     def total(x):
         sde = dsig.SDE(field, noise, x[0], 0, 1, "stratonovich", x[1])
-        return (dsig.simulate(sde, key=0, paths=5, rtol=1e-3).ys ** 2).sum()
+        return (
+            dsig.simulate(sde, key=0, paths=5, rtol=1e-3, backend=backend).ys ** 2
+        ).sum()
 
     x = jnp.array([0.5, 0.3])
     value, found = jax.jit(lambda x: (total(x), outer(inner(total))(x)))(x)
@@ -245,7 +249,7 @@ def test_second_derivatives(outer, inner):
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     def size(max_steps):
-        options = {"paths": 64, "atol": 1e-3, "max_steps": max_steps}
+        options = {"paths": 64, "atol": 1e-3, "max_steps": max_steps, "backend": "xla"}
         run = lambda key: dsig.simulate(dsig.models.oscillator(), key=key, **options).ys
         return jax.jit(run).lower(0).compile().memory_analysis().temp_size_in_bytes
 
@@ -253,11 +257,11 @@ def test_memory_does_not_grow_with_the_steps():
 
 
 @pytest.mark.float64
-def test_save_times_backward_time_and_independence_from_the_queue():
+def test_save_times_backward_time_and_independence_from_the_queue(backend):
     sde = dsig.SDE(lambda t, y, args: y, ONE, 1, 1, 0)
     ts = np.array([1, 0.6, 0.6, 0.1])
     run = lambda paths: dsig.simulate(
-        sde, key=0, paths=paths, rtol=1e-2, atol=1e-2, ts=ts
+        sde, key=0, paths=paths, rtol=1e-2, atol=1e-2, ts=ts, backend=backend
     )
     many, few = run(3000), run(3)
     assert_mean(many.ys, np.exp(ts - 1))

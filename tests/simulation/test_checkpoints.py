@@ -1,4 +1,4 @@
-"""The memory of a long solve and of its gradient."""
+"""The memory of a long solve and of its gradient, on XLA."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ drift, diffusion = lambda t, y, a: a * jnp.tanh(y), lambda t, y, a: a
 def loss(a, steps, paths):
     sde, area = dsig.SDE(drift, diffusion, 0.5, 0, 1, args=a), Integral(drift)
     run = dsig.simulate(
-        sde, key=0, paths=paths, dt=1 / steps, ts=[0.3, 1], observe=area
+        sde, key=0, paths=paths, dt=1 / steps, ts=[0.3, 1], observe=area, backend="xla"
     )
     return jnp.mean(run.ys**2) + jnp.mean(run.observed)
 
@@ -45,6 +45,10 @@ def test_a_gradient_over_several_batches_may_leave_an_output_unused():
     def first(x):
         decay = lambda t, y, _: (-y[0], y[0])
         sde = dsig.SDE(decay, lambda t, y, _: 1.0, (x, x), 0, 1)
-        return dsig.simulate(sde, key=0, dt=0.05, paths=12, batch_size=4).ys[0].mean()
+        return (
+            dsig.simulate(sde, key=0, dt=0.05, paths=12, batch_size=4, backend="xla")
+            .ys[0]
+            .mean()
+        )
 
     assert_close(jax.jit(jax.grad(first))(1.0), jnp.exp(-1), 1e-3)

@@ -93,12 +93,12 @@ class Either(diffrax.AbstractBrownianPath):
         return jax.tree.map(lambda *xs: jnp.stack(xs)[self.which], *answers)
 
 
-def test_fixed_steps_in_batches_with_traced_save_times():
+def test_fixed_steps_in_batches_with_traced_save_times(backend):
     solver, problem = SOLVERS["SPaRK"]
 
     def function(theta):
         ts = jnp.array([0, 0.25, 0.6, 1])
-        options = {"key": 0, "paths": 5, "batch_size": 2}
+        options = {"key": 0, "paths": 5, "batch_size": 2, "backend": backend}
         return total(
             dsig.simulate(problem(theta), solver, dt=0.25, ts=ts, **options).ys
         )
@@ -107,15 +107,17 @@ def test_fixed_steps_in_batches_with_traced_save_times():
 
 
 @pytest.mark.slow
-def test_adaptive_steps():
+def test_adaptive_steps(backend):
     """Derivatives hold the steps fixed, so they are chosen from what θ does not move."""
     solver, problem = SOLVERS["SPaRK"]
     norm = lambda error: jnp.abs(jax.tree.leaves(error)[0][0])
     controller = dsig.NoSkipPIController(0, 1e-2, norm=norm)
-    options = {"key": 0, "paths": 3, "ts": [0.3, 1], "dt": 0.5, "max_steps": 256}
+    options = {"key": 1, "paths": 3, "ts": [0.3, 1], "dt": 0.5, "max_steps": 256}
 
     def function(theta):
-        run = dsig.simulate(problem(theta), solver, controller=controller, **options)
+        run = dsig.simulate(
+            problem(theta), solver, controller=controller, backend=backend, **options
+        )
         # Without a rejection this is NaN, and the test fails.
         return total(run.ys) + jnp.where(run.rejected_steps.any(), 0, jnp.nan)
 

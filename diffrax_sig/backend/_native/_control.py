@@ -153,6 +153,10 @@ class ControlReader(Reader):
         scalars = program.branch(which, [functools.partial(case, x) for x in cases])
         return self._values(scalars, avals)
 
+    def _read_path_loop(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+        avals = (x.aval for x in equation.invars)
+        return self.call(jax.make_jaxpr(equation.params["loop"].run)(*avals), operands)
+
     def _read_while(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         params, avals = equation.params, [x.aval for x in equation.outvars]
         tested, body = params["cond_nconsts"], params["body_jaxpr"]

@@ -15,8 +15,8 @@ from .._random import threefry
 from .._scalars import Unfit
 
 _THREEFRY = jax.extend.random.threefry_prng_impl
-# Ours, Equinox's and Lineax's, whose implementations are plain JAX.
-_BY_IMPLEMENTATION = {"linear_solve", "maybe_set", "path_loop"}
+# Equinox's and Lineax's, whose implementations are plain JAX.
+_BY_IMPLEMENTATION = {"linear_solve", "maybe_set"}
 _MOST_SORTED = 2048
 
 

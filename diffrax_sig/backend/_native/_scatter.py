@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from .._scalars import JOINS
+from ._control import dtype_of
 from ._indexed import Indexed, Moves, in_buffer, raveled, unraveled, written
 from ._program import Program, Scalar
 
@@ -29,7 +30,7 @@ def scattered(
         hit = hit | ("CLIP" in str(params["mode"]))
         return [program.store(buffer, place, hit.select(value, old))]
 
-    start = written(x, program.scratch(equation.outvars[0].aval.dtype, x.size))
+    start = written(x, program.scratch(dtype_of(equation.outvars[0].aval), x.size))
     (buffer,) = program.fold(new.size, [start], update)
     result = in_buffer(buffer, x.shape, rolled=True)
     result.scratch = buffer
