@@ -97,7 +97,8 @@ def report_few_paths(systems, steps, rounds):
 def report_gradients(paths, rounds):
     def loss(backend, count, control):
         def mean_square(x):
-            x = jnp.concatenate([x, LORENZ[count:]])
+            # Separate numbers, since all of an array varies if any of it does.
+            x = [*x, *LORENZ[count:]]
             ys = dsig.simulate(
                 lorenz_of(x), key=0, paths=paths, backend=backend, **control
             ).ys
@@ -143,7 +144,7 @@ def lorenz_of(x):
         u, v, z = y
         return jnp.array([a[0] * (v - u), u * (a[1] - z) - v, u * v - a[2] * z])
 
-    return dsig.SDE(drift, lambda t, y, a: a[3], x[4:], 0, 1, args=x[:4])
+    return dsig.SDE(drift, lambda t, y, a: a[3], jnp.array(x[4:]), 0, 1, args=x[:4])
 
 
 def report_memory(steps, calls):

@@ -252,7 +252,7 @@ def memory(quick):
 
     def ours(arrays, steps):
         return dsig.simulate(
-            equation(arrays), solver, key=0, paths=paths, dt=1 / steps
+            equation(arrays), solver, key=0, paths=paths, dt=1 / steps, backend="xla"
         ).ys
 
     def theirs(arrays, steps):
