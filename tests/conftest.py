@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Tests compile every kernel, and leave nothing in the home folder.
@@ -67,3 +68,11 @@ def dtype(request):
 def backend(request):
     """Runs a test on both back ends, for what each does in its own way."""
     return request.param
+
+
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background would ignore Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -44,13 +44,10 @@ def test_denormals_are_flushed_in_the_kernel_alone():
     assert (tiny * np.float32(1e-10)).all()
 
 
-def test_ctrl_c_stops_a_loop_that_would_never_end(monkeypatch, request):
+def test_ctrl_c_stops_a_loop_that_would_never_end(monkeypatch, interruptible):
     endless = lambda x: jax.lax.while_loop(lambda x: x > 0, lambda x: x + 1, x)
     by_kernel(endless, -np.ones(5, np.float32))
     monkeypatch.setattr(_threads, "_LONG_WORK", 1)
-    # A process that was started in the background ignores the signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         by_kernel(endless, np.ones(5, np.float32))

@@ -93,7 +93,7 @@ def test_the_draws_do_not_depend_on_the_threads(monkeypatch):
     np.testing.assert_array_equal(*(x.samples for x in results))
 
 
-def test_ctrl_c_stops_a_draw_that_would_take_hours(monkeypatch):
+def test_ctrl_c_stops_a_draw_that_would_take_hours(monkeypatch, interruptible):
     state, wait = (
         sample(target(), num_samples=1).state,
         _threads.concurrent.futures.wait,
