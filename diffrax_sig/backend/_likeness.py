@@ -11,7 +11,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
-from ..tracing import called, opened, walk
+from ..tracing import called, free_variables, walk
 from ._native import error_messages, is_key
 from ._traces import _Key as Key
 
@@ -43,13 +43,14 @@ class Likeness:
         return len(self.constants), aval
 
     def _program(self, program: Any, constant: Any) -> Key:
-        parts: list[Hashable] = [tuple(x.aval for x in opened(program).invars)]
+        inputs = free_variables(program)
+        parts: list[Hashable] = [tuple(x.aval for x in inputs)]
 
         def record(equation: Any, operands: list[Any]) -> list[Any]:
             parts.append((equation.primitive, self._parameters(equation), *operands))
             return [(len(parts), k, x.aval) for k, x in enumerate(equation.outvars)]
 
-        outputs = walk(program, range(len(opened(program).invars)), constant, record)
+        outputs = walk(program, range(len(inputs)), constant, record)
         return Key(*parts, *outputs)
 
     def _parameters(self, equation: Any) -> Hashable:

@@ -27,13 +27,14 @@ def walk(
     """Evaluate a program over any kind of value.
 
     Args:
+        inputs: The values of its `free_variables`.
         constant: Makes a value from a literal or a constant, and its abstract value.
         apply: Gives the results of an equation from its operands.
         live: Skip the equations that no output needs, even those with effects.
     """
     jaxpr = opened(program)
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for var, x in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+    known = dict(zip(free_variables(program), inputs, strict=True))
+    for var, x in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False):
         known[var] = constant(x, var.aval)
 
     def read(atoms: Sequence[Any]) -> list[T]:
@@ -65,6 +66,12 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
 def opened(program: Any) -> jex.Jaxpr:
     """The `Jaxpr` of a program, which has its variables and its equations."""
     return getattr(program, "jaxpr", program)
+
+
+def free_variables(program: Any) -> list[Any]:
+    """Its inputs, after the constants of a bare `Jaxpr`, whose values it does not hold."""
+    jaxpr = opened(program)
+    return [*jaxpr.constvars[len(getattr(program, "consts", ())) :], *jaxpr.invars]
 
 
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:

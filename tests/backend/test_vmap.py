@@ -321,6 +321,16 @@ def test_diffeqsolve_goes_through_the_kernel(name):
     assert_same(jax.jit(ours)(*rows()), jax.jit(jax.vmap(SOLVES[name]))(*rows()), 1e-6)
 
 
+@pytest.mark.parametrize("name", [x if x == "event" else slow(x) for x in SOLVES])
+def test_diffeqsolve_goes_through_the_kernel_outside_jit(name, programs):
+    """There its whole trace is read, with the programs that a root finder holds."""
+    ours, expected = native(SOLVES[name]), jax.vmap(SOLVES[name])(*rows())
+    assert_same(ours(*rows()), expected, 1e-6)
+    compiled = len(programs)
+    assert_same(ours(*rows()), expected, 1e-6)
+    assert len(programs) == compiled
+
+
 def loss(name, key, a, **more):
     solution = SOLVES[name](key, a, **more)
     ys = getattr(solution, "ys", solution)
