@@ -11,6 +11,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
+from .._checks import is_traced
 from ..tracing import called, free_variables, walk
 from ._native import error_messages, is_key
 from ._traces import _Key as Key
@@ -92,6 +93,8 @@ class _Same:
 
 
 def _value(x: Any, aval: Any) -> Hashable:
+    if is_traced(x):  # In JAX 0.12, a converted closure keeps what it closed over.
+        return _Same(x)
     data = np.asarray(jax.random.key_data(x) if is_key(aval) else x).tobytes()
     return data if len(data) <= 32 else hashlib.sha256(data).digest(), aval
 
