@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -46,6 +46,16 @@ def built(kind: type[T], /, **fields: Any) -> T:
     module = object.__new__(kind)
     object.__getattribute__(module, "__dict__").update(fields)
     return module
+
+
+def unpickling(**newer: Any) -> Callable[[Any, dict[str, Any]], None]:
+    """A module's `__setstate__`, with values for the fields that an old pickle lacks."""
+
+    def set_state(module: Any, state: dict[str, Any]) -> None:
+        for name, value in (newer | state).items():
+            object.__setattr__(module, name, value)
+
+    return set_state
 
 
 def like(x: ArrayLike, template: ArrayLike) -> Array:

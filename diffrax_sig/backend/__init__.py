@@ -1,6 +1,6 @@
 """Running one path's program across many paths."""
 
-from ._by_value import MOST_BYTES, by_value, contents
+from ._by_value import Plans, contents
 from ._devices import device_count, device_mesh, sharded
 from ._draws import draws
 from ._job import Backend, Count, Job, check_backend
@@ -19,7 +19,14 @@ from ._random import (
     to_normal,
 )
 from ._scalars import from_cells
-from ._traces import Recent, compiled, is_transforming, on_device, traced_once
+from ._traces import (
+    Recent,
+    compiled,
+    is_staging,
+    is_transforming,
+    on_device,
+    traced_once,
+)
 from ._vmap import vmap
 from ._xla import (
     Unrolled,
@@ -33,20 +40,19 @@ from ._xla import (
 
 __all__ = [
     "COORDINATE_BITS",
-    "MOST_BYTES",
     "SAMPLED_PATHS",
     "Backend",
     "Count",
     "Job",
     "Lanes",
     "Mapped",
+    "Plans",
     "Recent",
     "Request",
     "Turn",
     "Unrolled",
     "block_max",
     "by_kernel",
-    "by_value",
     "centred",
     "check_backend",
     "compiled",
@@ -58,6 +64,7 @@ __all__ = [
     "even_batch_size",
     "from_cells",
     "in_memory",
+    "is_staging",
     "is_transforming",
     "map_paths",
     "minus_log2",

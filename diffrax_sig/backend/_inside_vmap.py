@@ -16,7 +16,7 @@ from ..tracing import bind, differentiated, with_varied
 from ._likeness import Likeness
 from ._native import Rows, check_platform
 from ._scalars import Unfit
-from ._traces import Recent, _settings, is_transforming
+from ._traces import Recent, _settings, is_staging, is_transforming
 
 _rows = Recent(64)
 
@@ -30,9 +30,7 @@ class Context(NamedTuple):
 
     @staticmethod
     def now(backend: str | None) -> "Context":
-        with_rules = is_transforming()
-        is_staged = with_rules and is_traced(jax.lax.iota(jnp.int32, 1))
-        return Context(bool(backend), with_rules, is_staged)
+        return Context(bool(backend), is_transforming(), is_staging())
 
 
 def inside_vmap(
@@ -116,9 +114,8 @@ def _closes_over_tracer(equation: Any) -> bool:
 
     try:
         closed = jax.make_jaxpr(pulled_back)(*(x.aval for x in equation.invars))
-    except (
-        Exception
-    ):  # It may have no reverse mode. Either route then raises as JAX does.
+    except Exception:
+        # It may have no reverse mode. Either route then raises as JAX does.
         return False
     return any(map(is_traced, closed.consts))
 

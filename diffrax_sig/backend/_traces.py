@@ -215,6 +215,11 @@ def is_transforming() -> bool:
     return jex.get_opaque_trace_state() != _RUNNING
 
 
+def is_staging() -> bool:
+    """Whether operations are traced even on constants, as inside jit or a loop."""
+    return is_transforming() and is_traced(jax.lax.iota(np.int32, 1))
+
+
 with jax.core.eval_context():
     _RUNNING = jex.get_opaque_trace_state()
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, is_traced
-from .._numerics import built
+from .._numerics import built, unpickling
 from ..backend import (
     Backend,
     Job,
@@ -87,10 +87,7 @@ class Expectation(eqx.Module):
     checks: Checks
     backend: Backend = eqx.field(static=True, default="xla")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may be older than some of the fields."""
-        for name, value in ({"backend": "xla"} | state).items():
-            object.__setattr__(self, name, value)
+    __setstate__ = unpickling(backend="xla")
 
 
 def expectation(

@@ -13,7 +13,7 @@ from ..backend import (
     Backend,
     check_backend,
     device_count,
-    is_transforming,
+    is_staging,
     progress_bar,
 )
 from ..brownian import Stream
@@ -116,8 +116,7 @@ def mlmc(
     """
     check_sde(sde)
     check_backend(backend)
-    is_jitted = is_transforming() and is_traced(jax.lax.add(0, 0))
-    if is_jitted or is_traced(sde, payoff, key, rmse, solver, observe):
+    if is_staging() or is_traced(sde, payoff, key, rmse, solver, observe):
         raise TypeError(NOT_TRACEABLE)
     rmse = as_positive("rmse", as_float("rmse", rmse))
     max_total_steps = as_positive(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import import_extra, is_traced
+from .._numerics import unpickling
 from ..backend import Backend
 from ._host import to_host
 from ._state import Info, State
@@ -38,10 +39,7 @@ class Result(eqx.Module):
     _warmup_cost: Int[Array, "..."]
     backend: Backend = eqx.field(static=True, default="xla")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may be older than some of the fields."""
-        for name, value in ({"backend": "xla"} | state).items():
-            object.__setattr__(self, name, value)
+    __setstate__ = unpickling(backend="xla")
 
     @property
     def num_grad_evals(self) -> Any:

@@ -5,13 +5,10 @@ For a few short paths, that work would take several times as long as the paths.
 
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._checks import warnings_given
-from ..backend import MOST_BYTES, Recent, by_value, is_transforming
+from ..backend import Plans, is_transforming
 from ..brownian import Stream
 from ..engine import read_inputs
 from ..equations import AbstractSDE
@@ -19,7 +16,7 @@ from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._state import SimulationState, noise_of, resumed
 
-_plans = Recent(16)
+_plans = Plans(lambda both: both[1].steps)
 
 
 class Call(NamedTuple):
@@ -41,16 +38,11 @@ def planned(
 ) -> tuple[Problem, Plan]:
     # An observer's function is read afresh, since the globals that it uses may change.
     is_plain = per_path is None and observe is None and start is None
-    name = by_value(call) if is_plain and not is_transforming() else None
-    if name is not None and (known := _plans.get(name)):
-        return known[0], known[1].with_stream(Stream.from_key(key))
-    warned = warnings_given[0]
-    if name is not None:  # The caller may go on to change these arrays in place.
-        call = jax.tree.map(lambda x: x.copy() if type(x) is np.ndarray else x, call)
-    problem, plan = _planned(call, key, per_path, observe, start)
-    if name is not None and warned == warnings_given[0] and plan.steps <= MOST_BYTES:
-        _plans.put(name, (problem, plan))
-    return problem, plan
+    make = lambda call: _planned(call, key, per_path, observe, start)
+    if not is_plain or is_transforming():
+        return make(call)
+    problem, plan = _plans.of(call, make)
+    return problem, plan.with_stream(Stream.from_key(key))
 
 
 def _planned(

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._checks import is_traced
-from .._numerics import built
+from .._numerics import built, unpickling
 from ..backend import Backend, Mapped, on_device
 from ..diagnostics import Checks, check_run, report_failures
 from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status
@@ -72,11 +72,7 @@ class Simulation(eqx.Module):
         """
         return plot_ensemble(self.ts, self.ys, self.failed, paths, panels)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may be older than some of the fields."""
-        newer = dict.fromkeys(["checks", "observed", "_end"]) | {"backend": "xla"}
-        for name, value in (newer | state).items():
-            object.__setattr__(self, name, value)
+    __setstate__ = unpickling(checks=None, observed=None, _end=None, backend="xla")
 
 
 def simulate(

@@ -12,7 +12,6 @@ from ._roots import with_flat_roots
 from ._sparsity import sparsity
 from ._transforms import (
     differentiated,
-    has_primitive,
     jvp_of,
     varying,
     warn_if_differentiated,
@@ -47,7 +46,6 @@ __all__ = [
     "fingerprint",
     "fingerprint_and_work",
     "free_variables",
-    "has_primitive",
     "is_coordinatewise",
     "is_index",
     "jvp_of",

@@ -9,7 +9,6 @@ from jax.interpreters import ad
 from jaxtyping import PyTree
 
 from .._checks import is_traced, warn
-from ._walker import rewritten
 
 
 def differentiated(arrays: Sequence[Any]) -> list[bool]:
@@ -65,13 +64,6 @@ def jvp_of(
     results, changes = jax.jvp(run, point, list(itertools.compress(tangents, moving)))
     is_exact = lambda x: x.dtype == jax.dtypes.float0
     return results, [ad.Zero(jax.typeof(x)) if is_exact(x) else x for x in changes]
-
-
-def has_primitive(program: Any, name: str) -> bool:
-    """Whether it is anywhere in a jaxpr."""
-    names = set()
-    rewritten(program, lambda equation: names.add(equation.primitive.name))
-    return name in names
 
 
 def varying(

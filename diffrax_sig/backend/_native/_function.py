@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._checks import warn
-from ...tracing import has_primitive
+from ...tracing import equations
 from .._batch_axes import BatchAxes
 from .._scalars import Unfit
 from . import _derivatives
@@ -152,7 +152,7 @@ class PathFunction:
         columns = sum(map(math.prod, shapes))
         if not 0 < columns <= _MOST_COLUMNS or any(self.summed):
             return None
-        if has_primitive(self.closed, "custom_vjp_call"):
+        if any(x.primitive.name == "custom_vjp_call" for x in equations(self.closed)):
             return None
         function = _derivatives.with_jacobian(self._run, moving, wanted, shapes, 0)
         wide = lambda x: jax.core.ShapedArray((columns, *x.shape), x.dtype)

@@ -60,8 +60,12 @@ def check_platform(is_forced: bool) -> None:
     guarded("LLVM", is_forced, host)
 
 
-def check_transformed(inputs: list[Any], is_forced: bool) -> None:
+def check_transformed(
+    function: PathFunction, inputs: list[Any], is_forced: bool
+) -> None:
     """Whether a kernel can be part of the program that is being traced."""
+    if not is_forced and not function.suits_derivative(differentiated(inputs)):
+        raise Unfit("a derivative in many numbers")
     if any(getattr(jax.typeof(x), "vma", None) for x in inputs):
         raise Unfit("inside a shard_map that checks which values vary")
     check_room()
@@ -122,9 +126,7 @@ def _bound(
 ) -> Results:
     trace, function, inputs = _traced(job)
     inputs = inputs if job.has_derivative else jax.lax.stop_gradient(inputs)
-    if not is_forced and not function.suits_derivative(differentiated(inputs)):
-        raise Unfit("a derivative in many numbers")
-    check_transformed(inputs, is_forced)
+    check_transformed(function, inputs, is_forced)
     static, arrays = split((job.rows, job.program))
     bare = job._replace(program=None, rows=None)
 

@@ -9,7 +9,7 @@ import jax.extend.core as jex
 import numpy as np
 from jax import lax
 
-from ...tracing import bind, differentiated, walk
+from ...tracing import bind, walk
 from .._scalars import Unfit
 from .._traces import is_transforming
 from ._expansions import is_key
@@ -77,9 +77,7 @@ class Rows:
         values = _run(self._shared, dict(enumerate(constants)))
         inputs = [values[k] for k in self._inputs]
         if is_transforming():
-            check_transformed(inputs, is_forced)
-            if not (is_forced or function.suits_derivative(differentiated(inputs))):
-                raise Unfit("a derivative in many numbers")
+            check_transformed(function, inputs, is_forced)
 
         def run() -> list[Any]:
             for k, x in zip(self._results, job(np.int32(0), *inputs), strict=True):
