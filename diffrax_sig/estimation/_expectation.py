@@ -1,6 +1,5 @@
 """An expected payoff from a fixed budget of paths and steps."""
 
-import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -220,10 +219,8 @@ class _Plan(NamedTuple):
         held = max(outputs, sde.size * (stages.times if stages else times).size)
         most = count_lanes(sde.size, held) // SCRAMBLES
         needed = count_lanes(1, 1, 2 * math.ceil(paths / devices) - 1) // SCRAMBLES
-        each, row = (
-            min(most, needed),
-            sum(x.size // scenarios for x in jax.tree.leaves(inputs)),
-        )
+        each = min(most, needed)
+        row = sum(x.size // scenarios for x in jax.tree.leaves(inputs))
         bundles = min(_BUNDLES, _MOST_SUMS // (SCRAMBLES * (outputs + sde.size + row)))
         bundles = max(bundles // scenarios, 1)
         # A new depth is traced again, so in an eager call it must not follow the paths.
@@ -264,18 +261,14 @@ class _Plan(NamedTuple):
         unit = self.depth * max(bundles, self.batch * devices)
         fits = devices * _WORK_PER_ROUND // (SCRAMBLES * self.scenarios * work * unit)
         each, totals, probed = unit * max(fits, 1), None, None
-        with contextlib.ExitStack() as stack:
-            bar = None
-            if points > each:
-                bar = stack.enter_context(progress_bar(self.paths, "path", progress))
+        with progress_bar(self.paths, "path", progress and points > each) as bar:
             for first in range(0, points, each):
                 share = self._share(first, min(each, points - first), bundles)
                 run = self._run(share, None, backend)
                 part, seen = Totals.of(run.each, share.counts()), self._probed(run)
                 totals = totals.plus(part) if totals else part
                 probed = seen.farther(probed) if probed else seen
-                if bar is not None:
-                    bar.update(int(part.counts.sum()))
+                bar.update(int(part.counts.sum()))
         assert totals and probed
         return totals.estimate(self.fixed.quasi), probed, run.backend  # pyright: ignore
 
