@@ -11,6 +11,7 @@ from .estimation import Expectation, MultilevelEstimate, expectation, mlmc
 from .signature import SpaceSpaceLevyArea, SwingLevyArea
 from .simulation import Simulation, SimulationState, simulate
 from .solvers import (
+    BAOAB,
     SORT,
     SRIW1,
     UBU,
@@ -35,6 +36,7 @@ from .studies import Convergence, SolverConvergence, convergence
 register_moved_modules()
 
 __all__ = [
+    "BAOAB",
     "SDE",
     "SORT",
     "SRIW1",

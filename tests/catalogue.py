@@ -24,8 +24,8 @@ general = _sde(lambda t, y, theta: jnp.array([[1, y[0] / 2], [0, theta * y[0]]])
 
 
 def langevin(theta):
-    gamma = jnp.array([1, theta])
-    return dsig.LangevinSDE(_force, [0.5, 0.2], 0, 1, gamma=gamma, args=theta)
+    gamma, kT = jnp.array([1, theta]), jnp.array([0.5, theta])
+    return dsig.LangevinSDE(_force, [0.5, 0.2], 0, 1, gamma=gamma, kT=kT, args=theta)
 
 
 def thermostat(theta):
@@ -52,5 +52,6 @@ SOLVERS = {
     "StratonovichDIRK": (dsig.StratonovichDIRK(), general),
     "SORT": (dsig.SORT(), langevin),
     "UBU": (dsig.UBU(), langevin),
+    "BAOAB": (dsig.BAOAB(), langevin),
     "Thermostat": (dsig.Thermostat(), thermostat),
 }

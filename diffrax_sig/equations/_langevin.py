@@ -6,8 +6,9 @@ import diffrax
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._numerics import unpickling
 from ..solvers import SORT
-from ..stepping import traits_of
+from ..stepping import LangevinNoise, traits_of
 from ._particle import (
     AbstractParticleSDE,
     Gradient,
@@ -20,10 +21,11 @@ from ._problem import as_args
 
 
 class LangevinSDE(AbstractParticleSDE):
-    """dx = v dt, dv = −γ v dt − u ∇f(x) dt + sqrt(2γu) dW, on the state (x, v).
+    """dx = v dt, dv = −γ v dt − u ∇f(x) dt + sqrt(2γu kT) dW, on the state (x, v).
 
-    Its stationary density is proportional to exp(−f(x) − v²/(2u)). The default solver is
-    `SORT`. Diffrax's Langevin solvers and every solver for additive noise work too.
+    Its stationary density is proportional to exp(−(f(x) + v²/(2u))/kT). The default
+    solver is `SORT`, and `BAOAB` suits long averages. Diffrax's Langevin solvers and every
+    solver for additive noise work too.
 
     Args:
         grad_f: The potential's gradient, as a function of (x, args).
@@ -33,7 +35,8 @@ class LangevinSDE(AbstractParticleSDE):
         v0: Shaped like x0. The default is zero.
         gamma: The friction: a number, or a number or an array for each leaf of x0.
         u: The inverse mass, in the same forms.
-        args: Passed to `grad_f`. New values here, in `gamma` or in `u` do not recompile.
+        kT: The temperature in the units of f, in the same forms. It may be 0.
+        args: Passed to `grad_f`. New values here or in a coefficient do not recompile.
     """
 
     grad_f: Gradient
@@ -42,6 +45,7 @@ class LangevinSDE(AbstractParticleSDE):
     t1: float
     gamma: PyTree[Array]
     u: PyTree[Array]
+    kT: PyTree[Array]
     args: PyTree
     _fingerprint: int = eqx.field(static=True)
 
@@ -55,13 +59,17 @@ class LangevinSDE(AbstractParticleSDE):
         v0: PyTree[ArrayLike] | None = None,
         gamma: PyTree[ArrayLike] = 1.0,
         u: PyTree[ArrayLike] = 1.0,
+        kT: PyTree[ArrayLike] = 1.0,
         args: PyTree = None,
     ):
         self.grad_f, self.y0, self.args = grad_f, as_phase(x0, v0), as_args(args)
         self.t0, self.t1 = as_forward_interval(t0, t1)
         self.gamma = as_coefficient("gamma", gamma, self.y0[0], zero_allowed=True)
         self.u = as_coefficient("u", u, self.y0[0])
+        self.kT = as_coefficient("kT", kT, self.y0[0], zero_allowed=True)
         self._fingerprint = checked_gradient(grad_f, self.y0[0], self.args)
+
+    __setstate__ = unpickling(kT=1.0)
 
     @property
     def friction(self) -> PyTree[Array]:
@@ -76,10 +84,9 @@ class LangevinSDE(AbstractParticleSDE):
         drift: Any = diffrax.UnderdampedLangevinDriftTerm(
             self.gamma, self.u, self.grad_f
         )
-        if solver is not None and not traits_of(solver).langevin:
-            drift = diffrax.ODETerm(drift.vf)
-        noise = diffrax.UnderdampedLangevinDiffusionTerm(self.gamma, self.u, path)
-        return diffrax.MultiTerm(drift, noise)
+        is_own = solver is None or traits_of(solver).langevin
+        noise = LangevinNoise(self.gamma, self.u, self.kT, path, in_control=is_own)
+        return diffrax.MultiTerm(drift if is_own else diffrax.ODETerm(drift.vf), noise)
 
     def default_solver(self, *, adaptive: bool) -> diffrax.AbstractSolver:
         return SORT()

@@ -1,5 +1,6 @@
 """Solvers for `diffrax.diffeqsolve`, one method a file."""
 
+from ._baoab import BAOAB
 from ._exponential_ralston import ExponentialRalston
 from ._high_order_splitting import HighOrderSplitting
 from ._high_order_strang import HighOrderStrang
@@ -19,6 +20,7 @@ from ._thermostat import Thermostat
 from ._ubu import UBU
 
 __all__ = [
+    "BAOAB",
     "SORT",
     "SRIW1",
     "UBU",

@@ -49,6 +49,7 @@ from ._langevin import (
     require_sign,
 )
 from ._langevin_flow import Flow, phi_functions
+from ._langevin_noise import LangevinNoise
 from ._linear_flow import times
 from ._runge_kutta import ORDER_3, ORDER_4, ORDER_5
 from ._staging import staged
@@ -86,6 +87,7 @@ __all__ = [
     "Flow",
     "InnerField",
     "Kicks",
+    "LangevinNoise",
     "LangevinStep",
     "Leaves",
     "MirroredField",

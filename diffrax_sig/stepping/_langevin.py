@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import describe, describe_shapes, is_traced, require
 from .._numerics import like, safe_sqrt
-from ..signature import Increment, pieces_of, require_field
+from ..signature import Increment, Piece, pieces_of, require_field
 from ._base import Step, Y
 from ._fields import find
 from ._langevin_flow import Flow
@@ -95,15 +95,15 @@ class LangevinStep:
         t0, t1 = self.t0 if t0 is None else t0, self.t1 if t1 is None else t1
         step = Step.of(self.terms, t0, t1, None)
         pieces = pieces_of(step.increment)
-        return [
-            Flow(
-                like(step.signed_dt, u),
-                gamma,
-                # In SI units the product γ u can underflow.
-                *(safe_sqrt(2 * gamma) * safe_sqrt(u) * like(x, u) for x in piece[1:]),
+
+        def flow(gamma: Array, u: Array, piece: Piece) -> Flow:
+            # In SI units the product γ u can underflow.
+            scaled = lambda x: safe_sqrt(2 * gamma) * safe_sqrt(u) * like(x, u)
+            return Flow(
+                like(step.signed_dt, u), gamma, *jax.tree.map(scaled, piece[1:])
             )
-            for gamma, u, piece in zip(self.gamma, self.u, pieces, strict=True)
-        ]
+
+        return each(flow, self.gamma, self.u, pieces)
 
     def acceleration(self, x: Leaves) -> Leaves:
         """−u ∇f(x)."""
@@ -154,7 +154,8 @@ class AbstractLangevinSolver(
         increment = eqx.filter_eval_shape(
             lambda: Step.of(terms, t0, t1, args).increment
         )
-        require_field(increment, "K", type(self).__name__)
+        if self.levy_area is not diffrax.BrownianIncrement:
+            require_field(increment, "K", type(self).__name__)
         shapes = describe_shapes(increment.W)
         if describe_shapes(y0) != f"({shapes}, {shapes})":
             raise ValueError(

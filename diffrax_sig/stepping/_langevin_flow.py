@@ -37,7 +37,7 @@ class Flow(NamedTuple):
 
     Attributes:
         h: The step, which is negative in a backward solve.
-        W: The increment times σ, as are H and K.
+        W: The increment times σ, as are H and K if the path has them.
     """
 
     h: Array

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import diffrax_sig as dsig
+from diffrax_sig.brownian import OneStep
+from diffrax_sig.observe import Integral, Maximum
 from diffrax_sig.stepping._langevin_flow import phi_functions
 
-from ..helpers import assert_close, fitted_order
+from ..helpers import assert_close, assert_mean, fitted_order
 
 float64 = pytest.mark.float64
 
@@ -226,6 +228,7 @@ def test_the_error_estimate_has_its_stated_order_and_steers_adaptive_steps():
     ("options", "message"),
     [
         ({"gamma": -1.0}, "gamma must be non-negative"),
+        ({"kT": -1.0}, "kT must be non-negative"),
         ({"u": 0}, "u must be positive"),
         ({"gamma": [1.0, 2.0]}, "gamma must be a number, or hold"),
         ({"v0": np.zeros(2)}, "v0 must have x0's shape"),
@@ -279,3 +282,136 @@ def test_adaptive_steps_resolve_the_friction_where_there_is_no_force():
     sde = dsig.LangevinSDE(lambda x, args: 0 * x, 0.0, 0, 100)
     v = dsig.simulate(sde, key=0, paths=512, atol=1e-2).ys[1]
     assert np.mean(np.square(v)) == pytest.approx(1, abs=4.5 * np.sqrt(2 / 512))
+
+
+@pytest.mark.slow
+@float64
+@pytest.mark.parametrize(
+    "sde",
+    [
+        lambda: dsig.LangevinSDE(rippled, [0.5, -1], 0, 2, gamma=2.0, u=0.7, kT=0.5),
+        lambda: dsig.LangevinSDE(
+            lambda x, _: x**3 - x[::-1], [1, 0], 0, 1, gamma=[1, 3], kT=[2, 1]
+        ),
+    ],
+    ids=["rippled", "coupled"],
+)
+def test_baoab_has_strong_order_one(sde):
+    options = {"steps": [64, 128, 256], "reference": dsig.SORT(), "refinement": 4}
+    study = dsig.convergence(sde(), dsig.BAOAB(), key=0, paths=256, **options)
+    assert study["BAOAB"].strong_order == pytest.approx(1, abs=0.1)
+
+
+@float64
+def test_baoab_has_weak_order_two_on_the_oscillator():
+    # The step is linear, so the moments follow from its matrix with no sampling.
+    drift = np.array([[0, 1], [-2.0, -0.5]])
+    stationary, flow = np.diag([0.5, 1]), linalg.expm(drift)
+    errors, steps = [], [8, 16, 32]
+    for n in steps:
+        step, noise = baoab_matrices(1 / n, 2.0, 0.5, 1.0)
+        powers = [np.linalg.matrix_power(step, k) for k in range(n + 1)]
+        covariance = sum(x @ noise @ x.T for x in powers[:-1])
+        exact = stationary - flow @ stationary @ flow.T
+        errors.append([linalg.norm(powers[-1] - flow), linalg.norm(covariance - exact)])
+    assert_close(fitted_order(steps, errors), np.array([2, 2]), 0.05)
+
+
+@jax.jit
+def baoab_matrices(h, stiffness, gamma, kT):
+    """Of a step on the oscillator: its matrix, and the covariance of its noise."""
+
+    def step(y, W):
+        sde = dsig.LangevinSDE(
+            lambda x, _: stiffness * x, 0.0, 0, 1, gamma=gamma, kT=kT
+        )
+        terms = sde.terms(OneStep(0.0, h, diffrax.BrownianIncrement(h, W)))
+        return jnp.stack(one_step(dsig.BAOAB(), terms, h, tuple(y))[0])
+
+    matrix, column = jax.jacfwd(step, (0, 1))(jnp.zeros(2), 0.0)
+    return matrix, h * jnp.outer(column, column)
+
+
+@float64
+@pytest.mark.parametrize("gamma", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("h", [0.1, 0.95])
+def test_baoab_has_the_exact_law_of_the_oscillators_position(h, gamma):
+    covariance = linalg.solve_discrete_lyapunov(*baoab_matrices(h, 4.0, gamma, 3.0))
+    assert_close(covariance, np.diag([3 / 4, 3 * (1 - h * h)]), 1e-9)
+
+
+@pytest.mark.slow
+@float64
+def test_baoab_takes_one_gradient_a_step():
+    calls = []
+
+    def counted(x, args):
+        jax.debug.callback(lambda x: calls.append(x), x)
+        return x
+
+    terms = terms_of(1.0, 1.0, counted, dsig.BrownianGrid(0.0, 1.0, 0.1, (), 0))
+    diffrax.diffeqsolve(terms, dsig.BAOAB(), 0, 1, 0.1, (jnp.ones(()), jnp.zeros(())))
+    jax.effects_barrier()
+    assert len(calls) == 10 + 1
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        dsig.BAOAB(),
+        dsig.ShiftedRalston(),
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (
+                dsig.SORT(),
+                dsig.UBU(),
+                dsig.LogODE(),
+                diffrax.ALIGN(),
+                diffrax.ShOULD(),
+                diffrax.QUICSORT(),
+                diffrax.Heun(),
+            )
+        ),
+    ],
+    ids=lambda solver: type(solver).__name__,
+)
+def test_each_coordinate_has_its_temperature(solver):
+    kT, u = np.array([0.25, 3, 0], np.float32), 0.5
+    sde = dsig.LangevinSDE(lambda x, _: 2 * x, np.zeros(3), 0, 16, u=u, kT=kT)
+    x, v = dsig.simulate(sde, solver, key=0, paths=4096, dt=0.05).ys
+    assert_mean(x**2, kT / 2)
+    assert_mean(v**2, u * kT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, diffrax.QUICSORT(), dsig.ShiftedRalston()])
+def test_the_temperature_can_be_traced_and_differentiated(solver):
+    def energy(kT):
+        sde = dsig.LangevinSDE(lambda x, _: x, 0.0, 0, 2, kT=kT)
+        run = dsig.simulate(sde, solver, key=0, paths=64, dt=0.1)
+        return jnp.mean(run.ys[0] ** 2)
+
+    # From rest, the paths of a linear equation scale with sqrt(kT).
+    kT = jnp.array([0.5, 2.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(energy)))(kT)
+    assert_close((values / kT, slopes), (np.full(2, energy(1.0)),) * 2, 1e-5)
+
+
+@pytest.mark.slow
+@float64
+def test_observers_and_adaptive_steps_see_the_temperature():
+    def run(kT):
+        sde = dsig.LangevinSDE(lambda x, _: x, 0.0, 0, 2, kT=kT)
+        observe = [x(lambda t, y, _: y[1]) for x in (Integral, Maximum)]
+        run = dsig.simulate(sde, key=0, paths=16, atol=1e-3 * kT**0.5, observe=observe)
+        return jax.tree.map(lambda x: x / kT**0.5, (run.ys, run.observed))
+
+    assert_close(run(4.0), run(1.0), 1e-9)
+
+
+def test_an_equation_from_before_the_temperature_opens():
+    sde = dsig.LangevinSDE(rippled, 1.0, 0, 1)
+    old = object.__new__(dsig.LangevinSDE)
+    old.__setstate__({name: x for name, x in vars(sde).items() if name != "kT"})
+    ends = [dsig.simulate(x, key=0, paths=4, dt=0.25).ys for x in (old, sde)]
+    assert_close(*ends, 1e-6)
