@@ -9,12 +9,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, cast
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+
+_LEGACY_KINDS = {(2,): "threefry2x32", (4,): "rbg"}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -48,8 +51,11 @@ def as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
         key = cast(Array, key)
         if jnp.issubdtype(key.dtype, jnp.integer) and key.shape == ():
             return jax.random.key(key)
-        if key.dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-            return jax.random.wrap_key_data(key)
+        if key.dtype == jnp.uint32 and key.shape in _LEGACY_KINDS:
+            try:
+                return jax.random.wrap_key_data(key)
+            except TypeError:  # It is not of JAX's default kind.
+                return jax.random.wrap_key_data(key, impl=_LEGACY_KINDS[key.shape])
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
     raise TypeError(
@@ -120,7 +126,7 @@ warnings_given = [0]
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
     """A warning that points at the user's own line, however deep it is raised."""
     warnings_given[0] += 1
-    packages = __file__, eqx.__file__, jax.__file__
+    packages = __file__, diffrax.__file__, eqx.__file__, jax.__file__
     ours = tuple(str(Path(x).parent) + os.sep for x in packages)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):

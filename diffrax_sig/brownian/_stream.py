@@ -41,7 +41,9 @@ def _two_words(key: Any, hashed: Callable[..., Any]) -> list[Any]:
 @jax.jit
 def _words_of(key: PRNGKeyArray) -> list[Word]:
     if str(jax.random.key_impl(key)) != "threefry2x32":
-        return list(jax.random.bits(key, (2,), jnp.uint32))
+        # Under vmap, an rbg key would take its bits from the first key of the batch.
+        bits = lambda key: jax.random.bits(key, (2,), jnp.uint32)
+        return list(jax.custom_batching.sequential_vmap(bits)(key))
     return _two_words(jax.random.key_data(key), backend.threefry)
 
 

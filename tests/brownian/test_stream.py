@@ -2,6 +2,7 @@ import jax
 import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.special
 import scipy.stats
 from hypothesis import given, strategies as st
@@ -55,3 +56,20 @@ def test_every_bit_of_a_seed_counts_without_64_bit_types():
         with jax.enable_x64(True):
             key = jax.random.key(seed)
         np.testing.assert_array_equal(Stream.from_key(seed), Stream.from_key(key))
+
+
+@pytest.mark.parametrize("default", ["threefry2x32", "rbg"])
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_a_legacy_key_of_any_kind_is_its_typed_key(kind, default):
+    expected = Stream.from_key(jax.random.key(3, impl=kind))
+    with jax.default_prng_impl(default):
+        legacy = jax.random.PRNGKey(3, impl=kind)
+        for stream in (Stream.from_key(legacy), jax.jit(Stream.from_key)(legacy)):
+            np.testing.assert_array_equal(stream, expected)
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_a_key_has_the_same_stream_under_vmap(kind):
+    keys = jax.random.split(jax.random.key(3, impl=kind), 3)
+    batched = np.transpose(jax.vmap(Stream.from_key)(keys))
+    np.testing.assert_array_equal(batched, [Stream.from_key(key) for key in keys])
