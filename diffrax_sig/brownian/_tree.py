@@ -34,15 +34,25 @@ from ._walk import Point, midpoint, walk
 # Nodes are numbered in one 32-bit word.
 MAX_DEPTH = 30
 
+_OUTSIDE = (
+    "BrownianTree was asked for a time outside its interval; give it the solve's own t0 "
+    "and t1."
+)
+_NOT_A_TIME = (
+    "BrownianTree was asked for a time that is NaN, which diffrax.PIDController proposes "
+    "after a step that overflows, or at a state of 0 if atol is 0; wrap the controller in "
+    "diffrax_sig.NoSkipController, which halves such a step, and keep atol above 0."
+)
+
 
 class BrownianTree(AbstractCountedPath):
     """Brownian motion for adaptive steps: any interval, in any order, in O(1) memory.
 
     It replaces `diffrax.VirtualBrownianTree`, and stays accurate in float32. Queries
-    whose ends are at least `tol` apart have the exact joint law. Below `tol` the path is
-    smooth, so shorter intervals have too little variance, but all queries obey Chen's
-    relation. A query costs O(log(span/tol)) for each coordinate, and twice that with
-    the swing. Choose `BrownianGrid` for fixed steps.
+    at t0, t1 and other times that are at least `tol` from each other have the exact joint
+    law. Between closer times the path is smooth, so it has too little variance, but all
+    queries obey Chen's relation. A query costs O(log(span/tol)) for each coordinate, and
+    twice that with the swing. Choose `BrownianGrid` for fixed steps.
 
     Trees that differ only in `tol` are one path, resolved to different depths. Trees
     that differ in `levy_area` are different paths, so give coupled solves the same one.
@@ -115,11 +125,11 @@ class BrownianTree(AbstractCountedPath):
     def _increment(self, start: Float[Array, ""], end: Float[Array, ""]) -> Increment:
         slack = 2 * rounding_error(self.t0, self.t1, start.dtype)
         start, end = like(start, self.t0), like(end, self.t0)
-        start, end = eqx.error_if(
+        start, end = eqx.branched_error_if(
             (start, end),
             ~((start >= self.t0 - slack) & (end <= self.t1 + slack)),
-            "BrownianTree was asked for a time that is NaN or outside its interval; "
-            "give it the solve's own t0 and t1.",
+            jnp.isnan(start + end).astype(np.int32),
+            [_OUTSIDE, _NOT_A_TIME],
         )
         start, end = (jnp.clip(t, self.t0, self.t1) for t in (start, end))
         a, b = self._locate(start, is_end=False), self._locate(end, is_end=True)
@@ -147,7 +157,8 @@ class BrownianTree(AbstractCountedPath):
 
     def _walk(self, leaf: Leaf, a: Point, b: Point) -> Piece:
         fields = GAUSSIAN_FIELDS[self.levy_area]
-        return walk(self.stream, leaf, fields, self.width, self.depth, a, b)
+        span = self._locate(self.t0, is_end=False), self._locate(self.t1, is_end=True)
+        return walk(self.stream, leaf, fields, self.width, self.depth, span, a, b)
 
     def _with_swing(self, leaf: Leaf, a: Point, b: Point) -> tuple[Piece, Array]:
         ends = jax.tree.map(lambda *xs: jnp.stack(xs), midpoint(a, b), b)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from .._numerics import like, safe_divide, select
 from ..signature import Piece, cut, half
@@ -22,6 +22,17 @@ class Point(NamedTuple):
 
     index: Int[Array, ""]
     fraction: Float[Array, ""]
+
+
+class _Part(NamedTuple):
+    """A lowest interval from the share `start` to `end`. If `pending`, `words` cut it."""
+
+    piece: Piece
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    number: UInt32[Array, ""]
+    words: list[Array]
+    pending: Bool[Array, ""]
 
 
 def distance(a: Point, b: Point) -> Float[Array, ""]:
@@ -46,10 +57,15 @@ def walk(
     fields: int,
     width: Float[Array, ""],
     depth: Int[Array, ""],
+    span: tuple[Point, Point],
     a: Point,
     b: Point,
 ) -> Piece:
-    """The first `fields` of (W, H, K) from a to b, where lowest intervals have `width`."""
+    """The first `fields` of (W, H, K) from a to b, where lowest intervals have `width`.
+
+    A lowest interval that holds an end of `span` is split there like any other node, so
+    that a point inside it and that end do not share their normals.
+    """
     length = distance(a, b)
     per_length = safe_divide(1, length)
     centre = a.fraction + length / 2  # From the start of a's lowest interval.
@@ -88,26 +104,63 @@ def walk(
     )
 
     # Two points in one interval are told apart by subtraction, from its nearer end.
-    together = a.index == b.index
-    from_start = together & (a.fraction + b.fraction < 1)
+    bounds = _bounds(span, a, b), _bounds(span, b, a)
+    (low, high), together = bounds[0], a.index == b.index
+    from_start = together & (a.fraction + b.fraction < low + high)
     from_end = together & ~from_start
-    for point, node, z, outward, subtract in (
-        (a, lowest[0], normals(bits[0]), -1, from_start),
-        (b, lowest[1], normals(bits[1]), 1, from_end),
+
+    def narrow(x: _Part, point: Point, bounds: tuple, takes_before: Array) -> _Part:
+        """Cut at the span's end, or else at its start, and last at the point."""
+        at_end, at_start = x.end > bounds[1], x.start < bounds[0]
+        at = jnp.where(
+            at_end, bounds[1], jnp.where(at_start, bounds[0], point.fraction)
+        )
+        shares = (safe_divide(y, x.end - x.start) for y in (at - x.start, x.end - at))
+        r, q = (like(share, x.piece.W) for share in shares)
+        before, after = cut(x.piece, r, q, normals(x.words))
+        is_before = at_end | (~at_start & takes_before)
+        kept = select(is_before, (before, x.start, at), (after, at, x.end))
+        number = 2 * x.number + like(~at_end, x.number)
+        return select(
+            x.pending, _Part(*kept, number, words(number), at_end | at_start), x
+        )
+
+    def whole(node: Piece, point: Point, words: list[Array]) -> _Part:
+        zero, number = jnp.zeros_like(length), (1 << depth) + point.index
+        return _Part(
+            node, zero, zero + 1, number.astype(jnp.uint32), words, jnp.bool(True)
+        )
+
+    # It seldom turns twice. As a loop it compiles one cut for each point.
+    parts = jax.lax.while_loop(
+        lambda parts: parts[0].pending | parts[1].pending,
+        lambda parts: [*map(narrow, parts, (a, b), bounds, (from_start, ~from_end))],
+        [*map(whole, lowest, (a, b), bits)],
+    )
+    for part, outward, subtract in zip(
+        parts, (-1, 1), (from_start, from_end), strict=True
     ):
-        r, q = point.fraction, 1 - point.fraction
-        before, after = cut(node, like(r, node.W), like(q, node.W), z)
-        takes_before = subtract if point is a else ~subtract
-        share = jnp.where(takes_before, r, q) * per_length
+        share = (part.end - part.start) * per_length
         offset = outward * (1 + jnp.where(subtract, share, -share)) / 2
-        part = select(takes_before, before, after)
-        total = _add(total, part, jnp.where(subtract, -1, 1), share, offset)
-    outer = jnp.where(from_start, b.fraction, 1 - a.fraction)
+        total = _add(total, part.piece, jnp.where(subtract, -1, 1), share, offset)
+    outer = jnp.where(from_start, b.fraction - low, high - a.fraction)
     total = _without_cancelled(
         total, jnp.where(together, safe_divide(length, outer), 1)
     )
     total = total._replace(dt=like(length * width, total.W))
     return select(length <= 0, nothing, total)  # A NaN time gives NaN.
+
+
+def _bounds(span: tuple[Point, Point], a: Point, b: Point) -> tuple[Array, Array]:
+    """The shares of a's lowest interval at which it must be split before it is cut.
+
+    A cut on an end of the span is that split already, unless both ends are in it.
+    """
+    low = jnp.where(a.index == span[0].index, span[0].fraction, 0)
+    high = jnp.where(a.index == span[1].index, span[1].fraction, 1)
+    inside = lambda x: (x.index == a.index) & (low < x.fraction) & (x.fraction < high)
+    needed = inside(a) | inside(b) | ((low > 0) & (high < 1))
+    return jnp.where(needed, low, 0), jnp.where(needed, high, 1)
 
 
 def _add(

@@ -90,7 +90,10 @@ def test_rounding_at_the_end_is_forgiven(Path):
     path = Path(0, 0.3, 0.1, (50,), 0)
     assert_close(query(path, 0.2, 0.1 + 0.2), query(path, 0.2, 0.3), 1e-14)
     sliver = query(path, 0.3 - 2e-15, 0.3)
-    assert_close(sliver, jax.tree.map(jnp.zeros_like, sliver), 1e-12)
+    if Path is dsig.BrownianGrid:
+        assert_close(sliver, jax.tree.map(jnp.zeros_like, sliver), 1e-12)
+    else:  # The tree has the exact law beside an end, however close.
+        assert_mean(sliver.W**2 / sliver.dt, 1)
 
 
 def test_bad_input_is_explained(Path):
@@ -111,7 +114,9 @@ def test_bad_input_is_explained(Path):
         Path(0, 1, 0.1, (), jax.random.split(jax.random.key(0)))
     path = Path(0, 1, 0.25, (3,), 0)
     for t in (1.25, -0.25, np.nan):
-        with pytest.raises(eqx.EquinoxRuntimeError, match="own t0"):
+        is_named = np.isnan(t) and Path is dsig.BrownianTree
+        message = "time that is NaN" if is_named else "own t0"
+        with pytest.raises(eqx.EquinoxRuntimeError, match=message):
             path.evaluate(0.5, t)
     with pytest.raises(ValueError, match="no derivative in time"):
         jax.grad(lambda t: path.evaluate(0.0, t)[0])(0.5)

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import diffrax
@@ -92,3 +93,30 @@ def test_each_lane_of_a_vmap_has_its_own_times_and_key():
 def test_the_area_is_refused_with_the_reason():
     with pytest.raises(ValueError, match=r"split an interval.*BrownianGrid"):
         dsig.BrownianTree(0, 1, 0.1, (2,), 0, dsig.SpaceSpaceLevyArea)
+
+
+@pytest.mark.parametrize(
+    ("tol", "times"),
+    [
+        (100, [0, 2.9, 5.7]),
+        (100, [0.3, 0.31, 5.7]),
+        (100, [-5.7, -0.4, -0.3]),
+        (0.9, [0.1, 0.3, 3.1, 5.6, 5.7]),
+        (2, [-0.7, -0.5, 1.2, 1.3]),
+    ],
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_time_beside_an_end_of_the_span_has_the_exact_law(kind, tol, times):
+    path = dsig.BrownianTree(times[0], times[-1], tol, (20_000,), 5, kind)
+    parts = increments(path, times)
+    assert_independent_normals(np.hstack([standardised(part) for part in parts]))
+    (whole,) = increments(path, [times[0], times[-1]])
+    assert_close(functools.reduce(join, parts), whole, 1e-5)
+
+
+def test_the_ends_of_the_span_keep_the_values_that_they_have_in_a_longer_one():
+    short, long = (
+        dsig.BrownianTree(*x, 0.5, (20_000,), 6) for x in [(0.1, 5.7), (0, 8)]
+    )
+    times = [0.1, 0.5, 3.3, 5.5, 5.7]
+    assert_close(increments(short, times), increments(long, times), 0)
