@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
+import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
 
-from .._checks import as_function, describe
-from ._base import AbstractWrapper, as_time_list, check_bounds
+from .._checks import as_function, describe, warn
+from ..stepping import find, name_of, reading_of, traits_of
+from ..tracing import depends_on
+from ._base import AbstractWrapper, Time, as_time_list, check_bounds
 from ._pi import HalvingPI, check_tolerances, rms_norm
 from ._revisit import Revisiting
 
@@ -24,7 +27,8 @@ class NoSkipController(AbstractWrapper):
     a sliver it returns at once to the size that was planned. It costs O(1) a step.
     Sizes are rounded down by under 1%, so that rounding errors do not change the steps.
 
-    `step_ts` and `jump_ts` go on the wrapped controller, as usual.
+    `step_ts` and `jump_ts` go on the wrapped controller, as usual. In `diffeqsolve` it
+    warns of an Itô solver that rejections can bias, such as `Platen`.
 
     A solve ends with `dt_min_reached` if a step of a few floats is rejected. Diffrax
     cannot divide the last 200 floats before t1, so a finite step there is kept.
@@ -46,11 +50,49 @@ class NoSkipController(AbstractWrapper):
             )
         self.controller = _with_revisits(controller)
 
-    def init(self, *args: Any, **kwargs: Any) -> Any:
-        return self.controller.init(*args, **kwargs)
+    def init(
+        self,
+        terms: PyTree,
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        dt0: Time | None,
+        args: PyTree,
+        func: Callable,
+        error_order: Any,
+    ) -> Any:
+        solver = getattr(func, "__self__", None)
+        if solver is not None and _rejections_bias(solver, terms, t0, y0, args):
+            warn(
+                f"{name_of(solver)} is an Itô solver, and may converge to the wrong "
+                "solution when a step is rejected for its own noise, with no-skip control "
+                "too; use fixed steps, a PrevisibleController or diffrax_sig.simulate."
+            )
+        return self.controller.init(terms, t0, t1, y0, dt0, args, func, error_order)
 
     def adapt_step_size(self, *args: Any, **kwargs: Any) -> Any:
         return self.controller.adapt_step_size(*args, **kwargs)
+
+
+def _rejections_bias(solver: Any, terms: Any, t: Time, y: PyTree, args: PyTree) -> bool:
+    traits = traits_of(solver)
+    if traits.calculus != "ito" or traits.unbiased:
+        return False
+    # `simulate` overrules the rejections. Only diffeqsolve wraps the terms, in a class
+    # that Diffrax does not export.
+    parts = terms.terms if isinstance(terms, diffrax.MultiTerm) else [terms]
+    if type(parts[0]).__name__ != "WrapTerm":
+        return False
+
+    def reads_state(term: diffrax.ControlTerm) -> bool:
+        if reading := reading_of(term):
+            return reading.reads_state
+        return depends_on(lambda x: eqx.filter(term.vf(t, x, args), eqx.is_array), y)
+
+    controlled = find(terms, diffrax.ControlTerm)
+    return any(
+        reads_state(x) for x in controlled if find(x, diffrax.AbstractBrownianPath)
+    )
 
 
 def _with_revisits(controller: Adaptive) -> Adaptive:

@@ -87,8 +87,12 @@ class Revisiting(AbstractWrapper):
         sliver = keep & (t1 - t0 < _SLIVER * state.planned)
         recovered = jnp.minimum(ask(t1 - state.planned).t1, start + state.planned)
         end = jnp.where(sliver, jnp.maximum(end, recovered), end)
+        # PIDController divides the error by the state, and both may have overflowed.
+        undefined = jnp.isnan(end)
+        end = jnp.where(undefined, start + (t1 - t0) / 2, end)
         if isinstance(self.controller, diffrax.PIDController | HalvingPI):
-            inner = select(sliver, state.inner, inner)  # Their state is past errors.
+            # Their state is past errors.
+            inner = select(sliver | undefined, state.inner, inner)
 
         midpoint = t0 + 0.5 * (t1 - t0)  # As HalfSolver computes it.
         at_end = midpoint > state.end_zone
@@ -116,13 +120,23 @@ class Revisiting(AbstractWrapper):
 
 
 def _resumed(state: _State, t0: Time, t1: Time) -> _State:
-    """A state handed on to a later solve knows only the end of the earlier one."""
+    """Without the times that lie behind.
+
+    A state handed on to a later solve knows only the end of the earlier one, and
+    `simulate` keeps the steps of an Itô solver that were rejected here.
+    """
     pending, end_zone = (
         jnp.where(state.pending[0] <= t0, jnp.inf, x)
         for x in (state.pending, state.end_zone)
     )
     shortest = jnp.maximum(state.shortest, 2 * float(jnp.finfo(t1.dtype).eps) * abs(t1))
-    return state._replace(pending=pending, end_zone=end_zone, shortest=shortest)
+    # A step adds at most two times.
+    top = state.top
+    for _ in range(2):
+        top = jnp.where(pending[top] <= t0, top - 1, top)
+    return state._replace(
+        pending=pending, top=top, end_zone=end_zone, shortest=shortest
+    )
 
 
 def _rounded_down(h: Time) -> Time:

@@ -7,7 +7,7 @@ import pytest
 
 import diffrax_sig as dsig
 
-from ..helpers import assert_close, terms_of
+from ..helpers import assert_close, assert_mean, terms_of
 
 DRIFT = lambda t, y, args: -y
 DIFFUSION = lambda t, y, args: jnp.array([[1, 0], [0, 3 * y[0]]])
@@ -212,3 +212,47 @@ def test_bad_input_is_explained():
         dsig.PrevisibleController(0.1)
     with pytest.raises(ValueError, match="HalfSolver"):
         solve_with(dsig.NoSkipPIController(1, 1), DRIFT, 0.0, 1.0, dsig.ShiftedEuler())
+
+
+def traced_solve(solver, diffusion):
+    tree = dsig.BrownianTree(0, 1, None, (), 0, diffrax.SpaceTimeLevyArea)
+    terms, rule = terms_of(DRIFT, diffusion, tree), dsig.NoSkipPIController(0.1, 0.1)
+    solve = lambda: diffrax.diffeqsolve(
+        terms, solver, 0, 1, 0.1, 1.0, stepsize_controller=rule
+    )
+    return eqx.filter_eval_shape(solve)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_ito_solver_whose_steps_can_be_rejected_warns_unless_noise_is_additive():
+    with pytest.warns(RuntimeWarning, match="Platen is an Itô solver") as caught:
+        traced_solve(dsig.Platen(), lambda t, y, args: y)
+    assert caught[0].filename == __file__
+    traced_solve(dsig.Platen(), lambda t, y, args: t)
+    traced_solve(dsig.SPaRK(), lambda t, y, args: y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_simulate_runs_an_ito_solver_under_no_skip_control_without_bias():
+    sde = dsig.SDE(lambda t, y, args: 0 * y, lambda t, y, args: y, 1.0, 0, 1)
+    rule = dsig.NoSkipController(diffrax.PIDController(0.01, 0.01))
+    run = dsig.simulate(sde, dsig.Platen(), key=0, paths=4096, controller=rule)
+    assert not run.rejected_steps.any()
+    assert_mean(np.log(run.ys), -0.5)
+
+
+@pytest.mark.slow
+def test_a_step_that_overflows_is_halved_or_else_named():
+    sde = dsig.SDE(lambda t, y, args: y - y**3, lambda t, y, args: 2 * y, 1.0, 0, 5)
+    pid, solver = diffrax.PIDController(0.01, 0.01), dsig.LogODE()
+
+    def end(rule, key):
+        terms = sde.terms(dsig.BrownianTree(0, 5, 1e-4, sde.noise_shape, key), solver)
+        options = {"stepsize_controller": rule}
+        return diffrax.diffeqsolve(terms, solver, 0, 5, 1, sde.y0, **options).ys
+
+    keys = jax.random.split(jax.random.key(0), 256)
+    ends = lambda rule: jax.vmap(lambda key: end(rule, key))(keys)
+    assert np.isfinite(ends(dsig.NoSkipController(pid))).all()
+    with pytest.raises(Exception, match=r"NaN.*overflows.*NoSkipController"):
+        ends(pid)
