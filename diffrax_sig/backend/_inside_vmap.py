@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching
 
 from .._checks import is_traced
-from ..tracing import bind, differentiated, with_varied
-from ._likeness import Likeness
+from ..tracing import Likeness, bind, differentiated, settings, with_varied
 from ._native import Rows, check_platform
 from ._scalars import Unfit
-from ._traces import Recent, _settings, is_staging, is_transforming
+from ._traces import Recent, is_staging, is_transforming
 
 _rows = Recent(64)
 
@@ -46,7 +45,7 @@ def inside_vmap(
     except Unfit as obstacle:
         raise Unfit(f"a call {obstacle}") from obstacle.__cause__
     closed, rebuilt = _traced(run, is_forced)
-    likeness = Likeness(closed, with_rules=with_rules)
+    likeness = Likeness(closed, "by identity" if with_rules else "ignored")
     comes_again = not likeness.fresh_rules
     if not (comes_again or is_staged or is_forced):
         raise Unfit("a custom derivative outside jit, which each call would compile")
@@ -58,7 +57,7 @@ def inside_vmap(
         pairs = list(zip(arrays, axes, strict=True))
         paths = next(x.shape[k] for x, k in pairs if k is not None)
         own = tuple(k is not None for k in axes[: len(likeness.avals)])
-        key = likeness.key, own, with_rules, _settings(jax.config)
+        key = likeness.key, own, with_rules, settings()
         meshes = (jax.typeof(x).sharding.mesh for x in arrays)
         if any(x.size > 1 and not x.are_all_axes_manual for x in meshes):
             raise Unfit("arrays that are sharded")

@@ -8,9 +8,8 @@ import collections
 import contextlib
 import functools
 import hashlib
-import operator
 import threading
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -21,19 +20,13 @@ import numpy as np
 from equinox.internal import Static
 
 from .._checks import is_traced
+from ..tracing import Key, combined, settings, split
 
 T = TypeVar("T")
 
 CONFIG: Any = jax.config  # Its settings are attributes that it does not declare.
 
 _MOST_TRACES, _MOST_EXECUTABLES = 64, 32
-# The settings that change what a function traces to.
-_settings = operator.attrgetter(
-    "jax_enable_x64",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-)
 
 
 class Recent:
@@ -64,37 +57,6 @@ class Recent:
 
 _traces, _parts = Recent(_MOST_TRACES), Recent(_MOST_TRACES)
 _executables = Recent(_MOST_EXECUTABLES)
-
-
-class _Key:
-    """Hashing a pytree's structure is slow, so it is done once."""
-
-    def __init__(self, *parts: Hashable):
-        self._parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: Any) -> bool:
-        return self is other or self._parts == other._parts
-
-
-@functools.cache
-def _is_array(kind: type) -> bool:
-    arrays = jax.Array | jax.core.Tracer | np.ndarray | np.generic
-    return issubclass(kind, arrays | jax.ShapeDtypeStruct)
-
-
-def split(tree: Any) -> tuple[Any, list[Any]]:
-    """What a trace is specialised to, and the arrays that it takes."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = [x for x in leaves if _is_array(type(x))]
-    return (structure, tuple(None if _is_array(type(x)) else x for x in leaves)), arrays
-
-
-def combined(static: Any, arrays: Sequence[Any]) -> Any:
-    source = iter(arrays)
-    return static[0].unflatten(next(source) if x is None else x for x in static[1])
 
 
 class Trace:
@@ -128,8 +90,7 @@ class Trace:
         """The trace, and its inputs. `function` must be the same object each time."""
         static, arrays = split(arguments)
         types = tuple(getattr(x, "aval", None) or (x.shape, x.dtype) for x in arrays)
-        settings = _settings(jax.config)
-        key = _Key(function, static, types, settings, jax.sharding.get_abstract_mesh())
+        key = Key(function, static, types, settings(), jax.sharding.get_abstract_mesh())
         if (trace := _traces.get(key)) is None:
             trace = Trace(function, static, arrays)
             if not trace.caught:
@@ -145,8 +106,9 @@ class Trace:
         if "shared" not in self.derived:
             jitted = self._jitted(_quick_options() if is_brief else None)
             text = jitted.lower(*inputs).as_text()
-            # The text does not tell one callback from another.
-            key = self if "callback" in text else hashlib.sha256(text.encode()).digest()
+            # The text does not tell one callback, or one reference, from another.
+            is_opaque = "callback" in text or self.closed.effects
+            key = self if is_opaque else hashlib.sha256(text.encode()).digest()
             self.derived["shared"] = _executables.get(key) or _executables.put(
                 key, jitted
             )
@@ -199,7 +161,7 @@ def compiled(function: Callable[..., T], *arguments: Any, is_brief: bool = False
 def traced_once(function: Callable[..., T], *arguments: Any) -> T:
     """As `compiled`, for a part of a program. It may close over the program's tracers."""
     static, arrays = split(arguments)
-    if (run := _parts.get(key := _Key(function, static))) is None:
+    if (run := _parts.get(key := Key(function, static))) is None:
 
         def part(arrays: list[Any]) -> tuple[Static, list[Any]]:
             outputs, results = split(function(*combined(static, arrays)))

@@ -13,7 +13,7 @@ import jax
 
 from ._inside_vmap import Context, inside_vmap
 from ._job import Backend, check_backend, refusal
-from ._likeness import outline
+from ._outline import outline
 from ._scalars import Unfit
 from ._traces import CONFIG, Recent
 

@@ -13,6 +13,7 @@ from .._checks import describe_shapes
 from .._numerics import add, like
 from ..backend import well_scaled
 from ..stepping import ReadField, differentiating, size, sum_over, unit
+from ..tracing import Traced
 from ._fields import Field, Y, evaluate
 
 Form = Literal["diagonal", "matrix", "operator"]
@@ -68,12 +69,13 @@ def product(value: Any, w: PyTree[Array]) -> Y:
 
 
 class Diffusion(ReadField):
+    traced: Traced = eqx.field(static=True)
     field: Field
     form: Form = eqx.field(static=True)
     noise_shape: PyTree[jax.ShapeDtypeStruct] = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Any:
-        value = evaluate("diffusion", self.reading.fingerprint, self.field, t, y, args)
+        value = evaluate(self.traced, self.field, t, y, args)
         return as_operator(self.form, value, y)
 
     def times(self, t: ArrayLike, y: Y, args: PyTree, w: PyTree[Array]) -> Y:

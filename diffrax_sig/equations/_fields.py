@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._checks import as_function, describe, describe_shapes, warn
 from .._numerics import like
 from ..backend import traced_once
-from ..tracing import with_flat_roots
+from ..tracing import Traced, with_flat_roots
 
 Y = PyTree[Array]
 Field = Callable[[Any, Y, PyTree], PyTree]
@@ -107,19 +107,31 @@ def _in_dtype_of(name: str, x: Any, y: Y) -> Array:
     return like(x, state)
 
 
-def evaluate(
-    name: str, version: int, field: Field, t: ArrayLike, y: Y, args: PyTree
-) -> Any:
-    """`value_of` with flat roots, traced once for each `version` of the field."""
-    return traced_once(_evaluate, name, version, field, t, y, args)
+def traced_field(name: str, field: Field, t: np.ndarray, y: Y, args: PyTree) -> Traced:
+    """It is a function of (t, y, (field, args)), whose arrays may change."""
+    value = _drift_value if name == "drift" else _diffusion_value
+    return Traced(name, value, t, y, (field, args))
 
 
-def _evaluate(name: str, _: int, field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
+def _drift_value(t: ArrayLike, y: Y, parameters: tuple[Field, PyTree]) -> Y:
+    return as_drift(value_of("drift", parameters[0], t, y, parameters[1]), y)
+
+
+def _diffusion_value(t: ArrayLike, y: Y, parameters: tuple[Field, PyTree]) -> Any:
+    return value_of("diffusion", parameters[0], t, y, parameters[1])
+
+
+def evaluate(traced: Traced, field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
+    """The field as it was traced, with flat roots."""
+    return traced_once(_evaluate, traced, field, t, y, args)
+
+
+def _evaluate(traced: Traced, field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
     rest = None
 
     def arrays(y: Y) -> PyTree[Array]:
         nonlocal rest
-        value, rest = eqx.partition(value_of(name, field, t, y, args), eqx.is_array)
+        value, rest = eqx.partition(traced(t, y, (field, args)), eqx.is_array)
         return value
 
     return eqx.combine(with_flat_roots(arrays, y), rest)

@@ -91,7 +91,14 @@ class AbstractSDE(eqx.Module):
 
     def with_args(self, args: PyTree) -> "AbstractSDE":
         """The equation with args whose leaves may be of new types."""
-        return replaced(self, args=args)
+        return replaced(self, args=args).up_to_date()
+
+    def up_to_date(self) -> "AbstractSDE":
+        """The equation, traced and read again if its traces no longer fit it.
+
+        That is so after `equinox.tree_at` has swapped a field, or an integer in args.
+        """
+        return self
 
     def without_breaks(self) -> "AbstractSDE":
         """The equation for a compiled loop, which new breaks should not recompile."""

@@ -3,21 +3,14 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from ..stepping import Noise, size
-from ..tracing import (
-    FieldReading,
-    any_noise,
-    find_jump_times,
-    find_jump_tracers,
-    read_field,
-)
-from ._diffusion import Form, as_operator, form_of, product
-from ._fields import Field, Y, as_drift, value_of
+from ..tracing import FieldReading, Traced, any_noise, read_field
+from ._diffusion import Form, form_of, product
+from ._fields import Field, Y
 
 # A field is costly from this many multiplications on, in all and for each of its entries.
 _COSTLY_IN_ALL, _COSTLY_PER_ENTRY = 128, 32
@@ -81,34 +74,38 @@ def listed(flaws: tuple[str, ...]) -> str:
 
 
 def read(
-    drift: Field, diffusion: Field, t: np.ndarray, y: Y, args: PyTree, commutative: bool
+    drift: Traced,
+    diffusion: Traced,
+    fields: tuple[Field, Field],
+    t: np.ndarray,
+    y: Y,
+    args: PyTree,
+    commutative: bool,
 ) -> Reading:
+    """From the `traced_field` of each."""
     forms = []
 
     def noise(t: Any, y: Y, parameters: Any) -> Y:
-        value = value_of("diffusion", parameters[0], t, y, parameters[1])
-        form, shape = form_of(value, y)
-        forms.append((form, shape))
-        return product(as_operator(form, value, y), any_noise(shape))
+        value = diffusion(t, y, parameters)
+        forms.append(form_of(value, y))
+        form, w = forms[0][0], any_noise(forms[0][1])
+        if form == "diagonal":
+            return jax.tree.map(lambda g, w: g * w.astype(g.dtype), value, w)
+        return product(value, w)
 
-    f = read_field(
-        lambda t, y, p: as_drift(value_of("drift", p[0], t, y, p[1]), y),
-        t,
-        y,
-        (drift, args),
-    )
-    g = read_field(noise, t, y, (diffusion, args))
+    f = read_field(drift, t, y, (fields[0], args))
+    g = read_field(noise, t, y, (fields[1], args))
     form, shape = forms[0]
     leaves, structure = jax.tree.flatten(shape)
     columns = 1 if form == "diagonal" else size(shape)
     least = lambda columns: max(_COSTLY_IN_ALL, _COSTLY_PER_ENTRY * size(y) * columns)
-    fields = ("drift", f, least(1)), ("diffusion", g, least(columns))
+    bars = ("drift", f, least(1)), ("diffusion", g, least(columns))
     return Reading(
         drift=f,
         diffusion=g,
         noise=_structure(g, size(shape), commutative),
         noises=size(shape),
-        costly=tuple(name for name, x, bar in fields if x.multiplications >= bar),
+        costly=tuple(name for name, x, bar in bars if x.multiplications >= bar),
         form=form,
         noise_leaves=tuple(leaves),
         noise_structure=structure,
@@ -123,19 +120,3 @@ def _structure(diffusion: FieldReading, noises: int, declared: bool) -> Noise:
     if diffusion.coordinatewise:
         return "diagonal"
     return "commutative" if diffusion.commutes or declared else "general"
-
-
-def jump_times_in(
-    name: str, field: Field, t: np.ndarray, y: Y, args: PyTree, span: list[float]
-) -> np.ndarray:
-    return find_jump_times(_arrays_of(name), t, y, (field, args), *span)
-
-
-def jump_tracers_in(
-    name: str, field: Field, t: np.ndarray, y: Y, args: PyTree
-) -> list[Any]:
-    return find_jump_tracers(_arrays_of(name), t, y, (field, args))
-
-
-def _arrays_of(name: str) -> Field:
-    return lambda t, y, p: eqx.filter(value_of(name, p[0], t, y, p[1]), eqx.is_array)

@@ -1,6 +1,7 @@
 """An SDE that knows its calculus, the structure of its noise and its smoothness."""
 
 import dataclasses
+import itertools
 import typing
 from typing import Any
 
@@ -11,13 +12,14 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._checks import describe, is_traced, require
-from .._numerics import combine, replaced
+from .._numerics import combine, replaced, unpickling
 from ..stepping import Noise, ReadField, name_of, traits_of
+from ..tracing import Traced, find_jump_times, find_jump_tracers
 from ._choice import check_solver_for, default_solver_for
 from ._diffusion import Diffusion, NoiseTerm
-from ._fields import Field, Y, as_drift, as_field, evaluate
+from ._fields import Field, Y, as_field, evaluate, traced_field
 from ._problem import AbstractSDE, Calculus, as_args, as_interval, as_state, is_numbers
-from ._reading import Reading, jump_times_in, jump_tracers_in, read
+from ._reading import Reading, read
 from ._stiff import stiff_solver_for
 
 
@@ -31,8 +33,9 @@ class _Breaks:
 class SDE(AbstractSDE):
     """dy = drift(t, y, args) dt + diffusion(t, y, args) dW, from y0 at t0 to t1.
 
-    Each field is traced once, and the solver follows from what that shows of the noise's
-    structure and of the fields' smoothness and cost; `print(sde)` tells both.
+    Each field is traced here, and that trace is what runs, with the values that its
+    globals have now. The solver follows from what it shows of the noise's structure and
+    of the fields' smoothness and cost; `print(sde)` tells both.
 
     The solution is the same under every solver: the drift is converted by autodiff to
     the calculus that the solver converges to. That needs a diffusion with no jump, no
@@ -73,6 +76,7 @@ class SDE(AbstractSDE):
     args: PyTree
     stiff: bool = eqx.field(static=True)
     reading: Reading = eqx.field(static=True, repr=False)
+    _traced: tuple[Traced, Traced] = eqx.field(static=True, repr=False)
     _breaks: _Breaks = eqx.field(repr=False)
     _has_breaks: bool = eqx.field(static=True, repr=False)
 
@@ -103,10 +107,9 @@ class SDE(AbstractSDE):
         self._breaks = _as_breaks(breaks)
         self._has_breaks = bool(self._breaks.times)
 
-        def read_from(y0: Any) -> tuple[Y, Reading]:
+        def read_from(y0: Any) -> tuple[Y, tuple[Traced, Traced], Reading]:
             y0 = as_state(y0, real=False)
-            t = np.zeros((), np.finfo(jax.tree.leaves(y0)[0].dtype).dtype)
-            return y0, read(drift, diffusion, t, y0, self.args, commutative)
+            return y0, *_read(drift, diffusion, y0, self.args, commutative)
 
         try:
             found = read_from(y0)
@@ -115,7 +118,7 @@ class SDE(AbstractSDE):
             if not (isinstance(y0, tuple) and is_numbers(y0, list | tuple)):
                 raise
             found = None
-        self.y0, self.reading = found or read_from(_as_lists(y0))
+        self.y0, self._traced, self.reading = found or read_from(_as_lists(y0))
 
     @property
     def noise(self) -> Noise:
@@ -135,24 +138,23 @@ class SDE(AbstractSDE):
         They follow from comparisons, tables, floors and remainders of t, with constants
         and with the values in `args` that are not traced.
         """
-        t, span = np.zeros((), self.time_dtype), sorted([self.t0, self.t1])
-        found = [
-            jump_times_in(name, getattr(self, name), t, self.y0, self.args, span)
-            for name in self._jumping()
-        ]
+        span = sorted([self.t0, self.t1])
+        found = [find_jump_times(*call, *span) for call in self._jumping()]
         return self._inside(np.concatenate([np.empty(0), *found]))
 
     def jump_tracers(self) -> list[Any]:
-        t = np.zeros((), self.time_dtype)
-        return [
-            x
-            for name in self._jumping()
-            for x in jump_tracers_in(name, getattr(self, name), t, self.y0, self.args)
-        ]
+        return [x for call in self._jumping() for x in find_jump_tracers(*call)]
 
-    def _jumping(self) -> list[str]:
-        names = "drift", "diffusion"
-        return [x for x in names if "jump" in getattr(self.reading, x).in_time]
+    def _calls(self) -> list[tuple[Traced, np.ndarray, Y, PyTree]]:
+        """Each field's trace, and arguments for it."""
+        t, fields = np.zeros((), self.time_dtype), (self.drift, self.diffusion)
+        pairs = zip(self._traced, fields, strict=True)
+        return [(traced, t, self.y0, (field, self.args)) for traced, field in pairs]
+
+    def _jumping(self) -> list[tuple[Traced, np.ndarray, Y, PyTree]]:
+        fields = self.reading.drift, self.reading.diffusion
+        jumps = ["jump" in field.in_time for field in fields]
+        return list(itertools.compress(self.up_to_date()._calls(), jumps))
 
     def _inside(self, times: np.ndarray) -> np.ndarray:
         if not times.size:
@@ -174,15 +176,12 @@ class SDE(AbstractSDE):
     def poles_in_time(self) -> bool:
         return self.reading.drift.poles_in_time or self.reading.diffusion.poles_in_time
 
-    def with_args(self, args: PyTree) -> AbstractSDE:
-        """An integer in args is a constant of the fields, so they are read again."""
-        if type(self) is not SDE:
-            return super().with_args(args)
-        problem = self.drift, self.diffusion, self.y0, self.t0, self.t1, self.calculus
-        declared, breaks = self.reading.is_declared, self.breaks
-        return SDE(
-            *problem, args, commutative=declared, breaks=breaks, stiff=self.stiff
-        )
+    def up_to_date(self) -> "SDE":
+        if all(traced and traced.fits(*call) for traced, *call in self._calls()):
+            return self
+        problem = self.drift, self.diffusion, self.y0, self.args
+        traced, reading = _read(*problem, self.reading.is_declared)
+        return replaced(self, _traced=traced, reading=reading)
 
     def without_breaks(self) -> "SDE":
         return replaced(self, _breaks=_Breaks())
@@ -191,13 +190,18 @@ class SDE(AbstractSDE):
         self, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve` from t0 to t1, in the solver's calculus."""
-        reading, traits, weight = self.reading, traits_of(solver), 0.0
+        current, traits, weight = self.up_to_date(), traits_of(solver), 0.0
+        reading, traced = current.reading, current._traced
         diffusion = Diffusion(
-            reading.diffusion, self.diffusion, reading.form, self.noise_shape
+            reading.diffusion,
+            traced[1],
+            self.diffusion,
+            reading.form,
+            reading.noise_shape,
         )
-        if self.noise != "additive" and not traits.solves(self.calculus):
+        if reading.noise != "additive" and not traits.solves(self.calculus):
             weight = self.direction * (-0.5 if self.calculus == "ito" else 0.5)
-        f: Any = _Drift(reading.drift, self.drift, diffusion, weight)
+        f: Any = _Drift(reading.drift, traced[0], self.drift, diffusion, weight)
         g: Any = diffusion
         term = NoiseTerm
         if traits.dense_diffusion:
@@ -227,21 +231,32 @@ class SDE(AbstractSDE):
                 )
         return lines
 
+    __setstate__ = unpickling(_traced=(None, None))
+
 
 class _Drift(ReadField):
     """The user's drift, which `reading` is of, plus `weight` times Σ_j g_j′ g_j."""
 
+    traced: Traced = eqx.field(static=True)
     field: Field
     diffusion: Diffusion
     weight: float = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Y:
-        value = evaluate("drift", self.reading.fingerprint, self.field, t, y, args)
-        value = as_drift(value, y)
+        value = evaluate(self.traced, self.field, t, y, args)
         if self.weight == 0:
             return value
         correction = self.diffusion.self_derivative(t, y, args)
         return combine((1, value), (self.weight, correction))
+
+
+def _read(
+    drift: Field, diffusion: Field, y: Y, args: PyTree, commutative: bool
+) -> tuple[tuple[Traced, Traced], Reading]:
+    t = np.zeros((), np.finfo(jax.tree.leaves(y)[0].dtype).dtype)
+    f = traced_field("drift", drift, t, y, args)
+    g = traced_field("diffusion", diffusion, t, y, args)
+    return (f, g), read(f, g, (drift, diffusion), t, y, args, commutative)
 
 
 def _as_lists(x: Any) -> Any:

@@ -1,8 +1,9 @@
 """What a traced function shows. Only this folder and `backend` see a jaxpr."""
 
+from ._arguments import Key, combined, settings, split
+from ._builder import any_noise
 from ._dependence import depends_on, is_coordinatewise
-from ._fingerprint import fingerprint, fingerprint_and_work
-from ._graph import any_noise
+from ._likeness import Likeness, error_messages
 from ._linear import linear_map
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
 from ._poles import divisors_in_time
@@ -10,6 +11,7 @@ from ._primitive import program_primitive
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
+from ._traced import Traced, TracedFunction, fingerprint, fingerprint_and_work
 from ._transforms import (
     differentiated,
     jvp_of,
@@ -26,6 +28,7 @@ from ._walker import (
     programs_in,
     rewritten,
     scan_sizes,
+    uses_reference,
     walk,
 )
 
@@ -33,14 +36,20 @@ __all__ = [
     "ELEMENTWISE",
     "MOVES",
     "FieldReading",
+    "Key",
+    "Likeness",
+    "Traced",
+    "TracedFunction",
     "any_noise",
     "as_matrices",
     "bind",
     "called",
+    "combined",
     "depends_on",
     "differentiated",
     "divisors_in_time",
     "equations",
+    "error_messages",
     "find_jump_times",
     "find_jump_tracers",
     "fingerprint",
@@ -57,7 +66,10 @@ __all__ = [
     "rewritten",
     "scan_sizes",
     "scatter",
+    "settings",
     "sparsity",
+    "split",
+    "uses_reference",
     "varying",
     "walk",
     "warn_if_differentiated",

@@ -3,7 +3,7 @@
 import math
 
 from ._graph import ArrayNode, Graph, Source
-from ._operations import MOVES, RULES, SUMS
+from ._operations import MOVES, SUMS
 
 _LINEAR = {*MOVES, *SUMS, "add", "add_any", "neg", "select_n", "sub"}
 
@@ -22,15 +22,13 @@ def _degree(node: ArrayNode, operands: list[float]) -> float:
     if op == "leaf":
         return float(Source.STATE in node.reads)
     if not any(operands):
-        # An unknown operation, such as reading a reference, may have hidden inputs.
-        return 0 if op in RULES or op in ("_interp", "searchsorted") else math.inf
+        return 0
     if not node.is_inexact:  # So an index or a condition that moves with the state.
         return math.inf
     if op in ("mul", "dot_general"):
         return sum(operands)
     if op == "div" and not operands[1]:
         return operands[0]
-    # `scatter_apply` is a scatter with a function of its own.
-    if op in _LINEAR and not (op == "scatter" and node.params["update_jaxpr"]):
+    if op in _LINEAR:
         return max(operands)
     return math.inf

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._graph import ArrayNode, Graph, Source, graph_of, table_lookup, trace
+from ._builder import graph_of
+from ._graph import ArrayNode, Graph, Source, table_lookup
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index
+from ._traced import trace
 
 # An entry is labelled with the one coordinate that it depends on, or with one of these.
 _NONE, _MANY = -1, -2

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import is_traced
 from ._graph import ArrayNode, Graph, Source, ancestors, present_values
-from ._operations import ELEMENTWISE
+from ._operations import ELEMENTWISE, RULES
 from ._smoothness import close_knots, flaws_of
 
 _FIRST_SAMPLES = 1025
@@ -34,7 +34,8 @@ _ODD_OR_EVEN = {
 def jump_times_of(graph: Graph, start: float, end: float, dtype: Any) -> np.ndarray:
     """Those from start to end that follow from t and from values that are known now."""
     flaws = flaws_of(graph, Source.TIME)
-    values: dict[ArrayNode, Any] = present_values(graph.nodes)
+    wanted = ancestors(x for x in flaws if flaws[x] == "jump")
+    values: dict[ArrayNode, Any] = present_values(x for x in graph.nodes if x in wanted)
     usable = {node for node, x in values.items() if x is not None}
     for node in graph.nodes:
         is_time = node.op == "leaf" and node.reads is Source.TIME
@@ -46,7 +47,7 @@ def jump_times_of(graph: Graph, start: float, end: float, dtype: Any) -> np.ndar
     # Turning points split the span too, or |t − c| < ε could hide between two samples.
     turns = [x for x in nodes if x.op in (*_ODD_OR_EVEN, "max", "min")]
     # The knots of a table tell its jumps, even if its levels are traced.
-    tables = [x for x in flaws if x.op == "_interp" and flaws[x] == "jump"]
+    tables = [x for x in flaws if x.op == "interp" and flaws[x] == "jump"]
     knots = [values[x.inputs[1]] for x in tables if x.inputs[0].op == "leaf"]
     repeated = [close_knots(x) for x in knots if x is not None]
     if not jumps:
@@ -97,7 +98,7 @@ def _switched_by(node: ArrayNode) -> tuple[ArrayNode, ...]:
             for x in node.inputs[1:]
             if x.op == "abs" and x.inputs[0] is node.inputs[0]
         )
-    return node.inputs[:2] if node.op == "_interp" else node.inputs
+    return node.inputs[:2] if node.op == "interp" else node.inputs
 
 
 def _plainest(low: Any, high: Any) -> float:
@@ -108,7 +109,7 @@ def _plainest(low: Any, high: Any) -> float:
 def _at_times(
     nodes: list[ArrayNode], values: dict, ts: np.ndarray
 ) -> dict[ArrayNode, np.ndarray]:
-    """The nodes and their inputs with a first axis of times. What is unknown is zero."""
+    """The nodes and their inputs with a first axis of times."""
     at: dict[ArrayNode, np.ndarray] = {}
     for node in nodes:
         for x in node.inputs:
@@ -118,25 +119,23 @@ def _at_times(
     return at
 
 
-def _batched(node: ArrayNode, xs: list[np.ndarray], ts: np.ndarray) -> np.ndarray:
+def _batched(node: ArrayNode, xs: list[Any], ts: np.ndarray) -> Any:
     shape = (len(ts), *node.shape)
     if node.op == "leaf":
         return ts
-    if node.op == "searchsorted" and len(xs[0]) == 1:
-        return np.searchsorted(xs[0][0], xs[1]).astype(node.dtype)
-    if node.op == "_interp" and len(xs[1]) == len(xs[2]) == 1:
-        return np.interp(xs[0], xs[1][0], xs[2][0])
+    place = int(node.op == "searchsorted")
+    tables = [x for k, x in enumerate(xs) if k != place]
+    if node.op in ("interp", "searchsorted") and all(len(x) == 1 for x in tables):
+        operands = [x if k == place else x[0] for k, x in enumerate(xs)]
+        with np.errstate(all="ignore"):
+            return RULES[node.op](*operands, **node.params).astype(node.dtype)
     if node.op in ELEMENTWISE:
         xs = [x.reshape(x.shape + (1,) * (len(shape) - x.ndim)) for x in xs]
         with np.errstate(all="ignore"):
             result = ELEMENTWISE[node.op](*xs, **node.params).astype(node.dtype)
         return np.broadcast_to(result, shape)
-    rows: list[Any] = [
-        node.compute([x[k % len(x)] for x in xs]) for k in range(len(ts))
-    ]
-    if any(row is None for row in rows):
-        return np.zeros(shape, node.dtype)
-    return np.stack(rows)
+    rows = [node.evaluate([x[k % len(x)] for x in xs]) for k in range(len(ts))]
+    return np.stack(rows) if isinstance(rows[0], np.ndarray) else rows
 
 
 def _side(node: ArrayNode, at: dict[ArrayNode, np.ndarray]) -> np.ndarray:

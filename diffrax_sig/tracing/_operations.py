@@ -61,6 +61,7 @@ ELEMENTWISE: dict[str, Rule] = {
 
 def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
+    x = x.transpose(sorted(range(x.ndim), key=broadcast_dimensions.__getitem__))
     return np.broadcast_to(
         x.reshape([sizes.get(d, 1) for d in range(len(shape))]), shape
     )
@@ -200,6 +201,17 @@ def _iota(shape: Any, dimension: int, **_: Any) -> np.ndarray:
     return _broadcast(np.arange(shape[dimension]), shape, (dimension,))
 
 
+def _interp(x: Any, knots: Any, levels: Any, left: Any, right: Any) -> np.ndarray:
+    """`levels` may have a table for each entry. An end is "extrapolate", or else flat."""
+    after = np.clip(np.searchsorted(knots, x, "right"), 1, len(knots) - 1)
+    tables = np.broadcast_to(levels, (*np.shape(x), len(knots)))
+    level = lambda k: np.take_along_axis(tables, np.asarray(k)[..., None], -1)[..., 0]
+    gap = knots[after] - knots[after - 1]
+    share = np.where(gap > 0, (x - knots[after - 1]) / gap, x > knots[-1])
+    share = np.clip(share, -np.inf if left else 0, np.inf if right else 1)
+    return level(after - 1) + share * (level(after) - level(after - 1))
+
+
 RULES: dict[str, Rule] = {
     **ELEMENTWISE,
     **MOVES,
@@ -207,9 +219,11 @@ RULES: dict[str, Rule] = {
     "dot_general": lambda a, b, dimension_numbers, **_: np.matmul(
         *as_matrices(a, b, dimension_numbers)
     ),
+    "interp": _interp,
     "iota": _iota,
     "reduce_and": lambda x, axes, **_: x.all(tuple(axes)),
     "reduce_max": lambda x, axes, **_: x.max(tuple(axes)),
     "reduce_min": lambda x, axes, **_: x.min(tuple(axes)),
     "reduce_or": lambda x, axes, **_: x.any(tuple(axes)),
+    "searchsorted": lambda knots, x, side: np.searchsorted(knots, x, side),
 }

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from ._graph import ArrayNode, Graph, Source, ancestors, graph_of, trace
+from ._builder import graph_of
+from ._graph import ArrayNode, Graph, Source, ancestors
 from ._ranges import Range, range_of
 from ._smoothness import flaws_of
+from ._traced import trace
 
 # From its operands, a number that vanishes where an operation has a pole.
 _DIVISORS: dict[str, Callable[..., Array]] = {
@@ -52,7 +54,11 @@ def poles_of(graph: Graph) -> list[ArrayNode]:
         return not ranges[node.inputs[node.op == "div"]].clear
 
     moving = (x for x in graph.nodes if Source.TIME in x.reads and x.is_inexact)
-    return [x for x in moving if x.size and has_pole(x)]
+    poles = [x for x in moving if x.size and has_pole(x)]
+    # What follows from an effect cannot be computed by itself.
+    if any(x.op == "effect" for x in graph.nodes):
+        return [x for x in poles if all(y.op != "effect" for y in ancestors([x]))]
+    return poles
 
 
 def divisors_in_time(

@@ -63,7 +63,7 @@ def range_of(node: ArrayNode, inputs: list[Range], variable: Source) -> Range:
 def _data(node: ArrayNode, inputs: list[Range]) -> list[Range]:
     if node.op == "select_n":
         return inputs[1:]
-    if node.op == "_interp":
+    if node.op == "interp":
         return inputs[2:]
     return [x for k, x in enumerate(inputs) if not is_index(node.op, k)]
 
@@ -79,7 +79,9 @@ def _magnitude(x: Range) -> np.ndarray:
 
 def _bounds(node: ArrayNode, xs: list[Range]) -> tuple[float, float] | np.ndarray:
     op, x = node.op, xs[0]
-    if op in MOVES or op in ("select_n", "_interp", "reduce_max", "reduce_min"):
+    if op == "interp" and any(node.params.values()):  # It extrapolates.
+        return -math.inf, math.inf
+    if op in MOVES or op in ("select_n", "interp", "reduce_max", "reduce_min"):
         data = _data(node, xs)
         return min(x.low for x in data), max(x.high for x in data)
     if op in _INCREASING:

@@ -9,13 +9,16 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._affine import is_affine
+from ._builder import graph_of
 from ._dependence import keeps_coordinates, reads_state
-from ._fingerprint import fingerprint_of
-from ._graph import ArrayNode, Source, graph_of, trace
+from ._graph import ArrayNode, Source
 from ._jump_times import jump_times_of, tracers_in_jump_times
+from ._likeness import program_key
 from ._poles import poles_of
 from ._residues import commutes
+from ._self_check import check_this_jax
 from ._smoothness import Flaw, flaws_of
+from ._traced import trace
 
 Field = Callable[[Any, PyTree, PyTree], PyTree[Array]]
 
@@ -35,7 +38,6 @@ class FieldReading:
         in_time: The same in time.
         poles_in_time: Whether it divides by something that time may take to zero.
         multiplications: How many its matrix products and convolutions take.
-        fingerprint: Changes with what it computes; see `fingerprint`.
     """
 
     reads_state: bool
@@ -48,7 +50,7 @@ class FieldReading:
     in_time: tuple[Flaw, ...]
     poles_in_time: bool
     multiplications: int
-    fingerprint: int
+    fingerprint: Any
 
     @property
     def rough(self) -> tuple[Flaw, ...]:
@@ -62,6 +64,7 @@ class FieldReading:
 
 def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldReading:
     """Trace field(t, y, parameters) once. A diffusion multiplies by `any_noise`."""
+    check_this_jax()
     traced = trace(field, t, y, parameters)
     graph = graph_of(traced, t, y, parameters)
     moves = reads_state(graph, lambda x: field(t, x, parameters), y)
@@ -79,7 +82,7 @@ def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldRead
         in_time=flaws(Source.TIME),
         poles_in_time=bool(poles_of(graph)),
         multiplications=sum(map(_multiplications, graph.nodes)),
-        fingerprint=fingerprint_of(traced),
+        fingerprint=hash(program_key(traced)),
     )
 
 

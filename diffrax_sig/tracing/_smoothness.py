@@ -17,16 +17,14 @@ _KINKS = {
     "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min",
 }
 _JUMPS = {
-    "argmax", "argmin", "atan2", "ceil", "floor", "le_to", "lt_to", "rem", "round",
-    "searchsorted",
+    "argmax", "argmin", "atan2", "ceil", "eq_to", "floor", "le_to", "lt_to", "rem",
+    "round", "searchsorted",
 }
 _SMOOTH = {
-    *ELEMENTWISE, *MOVES, *SUMS, "_det", "conv_general_dilated", "cumlogsumexp",
-    "cumprod", "det", "dot_general", "expm", "fft", "inv", "leaf",
-    "optimization_barrier", "polygamma", "polynomial",
-    "reduce_and", "reduce_or", "reduce_prod",
-    "reduce_window_sum", "scatter-mul", "scatter-sub", "sharding_constraint", "solve",
-    "triangular_solve",
+    *ELEMENTWISE, *MOVES, *SUMS, "conv_general_dilated", "cumlogsumexp", "cumprod",
+    "det", "dot_general", "expm", "fft", "inv", "leaf", "optimization_barrier",
+    "polygamma", "reduce_and", "reduce_or", "reduce_prod", "reduce_window_sum",
+    "scatter-mul", "scatter-sub", "sharding_constraint", "solve", "triangular_solve",
 }
 _SCALINGS = {"add", "convert_element_type", "div", "max", "min", "mul", "neg", "sub"}
 _FACTORS = {"add", "convert_element_type", "integer_pow", "mul", "neg", "pow", "sqrt"}
@@ -80,17 +78,17 @@ def _flaw(
     if not node.inputs:
         return None
     first, x = node.inputs[0], ranges[node.inputs[0]]
-    if op in ("custom_derivative", "stop_gradient"):
-        return None if _is_softmax_shift(node, graph) else "replaced derivative"
+    if op in ("custom_derivative", "custom_slope", "stop_gradient"):
+        return "replaced derivative"
     if op == "convert_element_type":
         return "jump" if first.is_inexact and not node.is_inexact else None
     if op in _JUMPS or _is_steep(node, variable, ranges[node]):
         return "jump"
     if op in _KINKS:
-        return "kink"
+        return None if op == "abs" and x.low >= 0 else "kink"
     if op == "sort":
         return "jump" if node.part else "kink"
-    if op == "_interp":
+    if op == "interp":
         return "jump" if _repeats_a_knot(node, graph, variable) else "kink"
     if op == "cholesky":
         return "root"
@@ -177,18 +175,6 @@ def _slope(node: ArrayNode, variable: Source) -> float:
                 slope *= sizes.max() if x.op == "mul" else 1 / max(sizes.min(), 1e-300)
         x = moving[0]
     return slope
-
-
-def _is_softmax_shift(node: ArrayNode, graph: Graph) -> bool:
-    """softmax and logsumexp stop the gradient of a maximum, which then cancels."""
-    sources = ancestors([node])
-    maxima = {x.inputs[0] for x in sources if x.op == "reduce_max"}
-    shifts = lambda x: (
-        x.op == "sub" and x.inputs[0] in maxima and node in ancestors([x.inputs[1]])
-    )
-    return node.op == "stop_gradient" and any(
-        x.op == "exp" and shifts(x.inputs[0]) for x in graph.nodes
-    )
 
 
 def _repeats_a_knot(node: ArrayNode, graph: Graph, variable: Source) -> bool:

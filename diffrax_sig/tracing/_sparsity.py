@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from ._graph import ArrayNode, Source, graph_of, table_lookup, trace
+from ._builder import graph_of
+from ._graph import ArrayNode, Source, table_lookup
 from ._operations import ELEMENTWISE, MOVES, RULES, as_matrices, is_index
+from ._traced import trace
 
 # Entries of a result, each with an entry of an operand that it reads.
 _Links = tuple[np.ndarray, np.ndarray]

@@ -1,9 +1,12 @@
 """Walking a jaxpr. A program is a `Jaxpr` or a `ClosedJaxpr`, which JAX 0.12 merges."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 import jax.extend.core as jex
+import numpy as np
 
 T = TypeVar("T")
 
@@ -30,7 +33,7 @@ def walk(
         inputs: The values of its `free_variables`.
         constant: Makes a value from a literal or a constant, and its abstract value.
         apply: Gives the results of an equation from its operands.
-        live: Skip the equations that no output needs, even those with effects.
+        live: Skip the equations that no output needs, unless they use a reference.
     """
     jaxpr = opened(program)
     known = dict(zip(free_variables(program), inputs, strict=True))
@@ -54,6 +57,19 @@ def called(equation: Any) -> Any:
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def has_custom_rule(equation: Any) -> bool:
+    return equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+
+
+def is_reference(aval: Any) -> bool:
+    return isinstance(aval, jax.ref.AbstractRef)
+
+
+def uses_reference(equation: Any) -> bool:
+    """Then its results, and later ones, depend on more than their operands."""
+    return any(is_reference(x.aval) for x in (*equation.invars, *equation.outvars))
 
 
 def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
@@ -108,7 +124,24 @@ def constants(program: Any) -> Iterator[Any]:
             yield from constants(part)
 
 
-def rewritten(program: Any, rewrite: Callable[[Any], Any]) -> Any:
+def with_own_constants(program: Any) -> Any:
+    """A program that does not change when a NumPy array that it read is written to."""
+
+    own = lambda x: copy.copy(x) if isinstance(x, np.ndarray) else x
+    atom = lambda x: (
+        jex.Literal(own(x.val), x.aval) if isinstance(x, jex.Literal) else x
+    )
+    program = rewritten(program, lambda _: None, own)
+    equations = [x.replace(invars=list(map(atom, x.invars))) for x in program.eqns]
+    jaxpr = opened(program).replace(eqns=equations)
+    return jaxpr if program is opened(program) else program.replace(jaxpr=jaxpr)
+
+
+def rewritten(
+    program: Any,
+    rewrite: Callable[[Any], Any],
+    constant: Callable[[Any], Any] = lambda x: x,
+) -> Any:
     """A program with each equation replaced by `rewrite(equation)`.
 
     Where that is None, the programs inside the equation are rewritten instead. What does
@@ -121,10 +154,13 @@ def rewritten(program: Any, rewrite: Callable[[Any], Any]) -> Any:
             return old if _same(parts, old) else parts
         if isinstance(old, jex.Jaxpr):
             equations = [rewrite(x) or inside(x) for x in old.eqns]
-            return old if _same(equations, old.eqns) else old.replace(eqns=equations)
-        if isinstance(old, jex.ClosedJaxpr):
+            old = old if _same(equations, old.eqns) else old.replace(eqns=equations)
+        elif isinstance(old, jex.ClosedJaxpr):
             jaxpr = part(old.jaxpr)
-            return old if jaxpr is old.jaxpr else old.replace(jaxpr=jaxpr)
+            old = old if jaxpr is old.jaxpr else old.replace(jaxpr=jaxpr)
+        if isinstance(old, jex.ClosedJaxpr):
+            consts = list(map(constant, old.consts))
+            return old if _same(consts, old.consts) else old.replace(consts=consts)
         return old
 
     def inside(equation: Any) -> Any:
@@ -139,7 +175,8 @@ def _live(jaxpr: jex.Jaxpr) -> list[Any]:
     # By identity, since a literal has no hash.
     needed, equations = set(map(id, jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
-        if not needed.isdisjoint(map(id, equation.outvars)):
+        is_needed = not needed.isdisjoint(map(id, equation.outvars))
+        if is_needed or (equation.effects and uses_reference(equation)):
             needed.update(map(id, equation.invars))
             equations.append(equation)
     return equations[::-1]

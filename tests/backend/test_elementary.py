@@ -1,12 +1,15 @@
 """The kernel's elementary functions, in units of the last place, against mpmath."""
 
+import diffrax
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 import scipy.special
 from jax import lax
 
+import diffrax_sig as dsig
 from diffrax_sig.backend._native._elementary import ELEMENTARY
 
 from .kernels import by_kernel, edge_cases
@@ -130,3 +133,29 @@ def test_a_lane_does_not_depend_on_its_neighbours(name, dtype):
     plain, found = (by_kernel(getattr(lax, name), y.astype(dtype)) for y in (x, mixed))
     np.testing.assert_array_equal(found[mixed == x], plain[mixed == x])
     np.testing.assert_array_equal(by_kernel(getattr(lax, name), x[7:8]), plain[7:8])
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_root_is_not_taken_below_zero_by_rounding(backend, dtype):
+    """Paths start on, or next to, the point at which its operand vanishes."""
+
+    def drift(t, y, power):
+        edge, angle = jnp.clip(y[0], -11, 11), y[1]
+        operands = [
+            11**2 - edge**2.0,
+            11**3 - edge**power,
+            11 - (edge * edge) ** 0.5,
+            1 - jnp.cos(angle) ** 2,
+            1 - jnp.sin(np.pi / 2 + angle),
+            1 - jnp.tanh(20 + angle),
+            1 - jax.scipy.special.erf(6 + angle),
+        ]
+        return jnp.sqrt(jnp.stack(operands)).sum()
+
+    angles = np.r_[0, np.geomspace(1e-10, 1e-2, 255)]
+    starts = np.stack([np.full(256, 12), angles], axis=1).astype(dtype)
+    sde = dsig.SDE(drift, lambda t, y, args: 0.0, starts[0], 0, 1, args=3.0)
+    options = {"per_path": {"y0": starts}, "backend": backend, "throw": False}
+    run = dsig.simulate(sde, diffrax.Euler(), key=0, dt=1, **options)
+    assert not run.failed.any()
+    np.testing.assert_array_equal(run.ys[0, 0], starts[0])

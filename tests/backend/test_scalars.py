@@ -159,19 +159,12 @@ def test_the_faster_functions_are_right_for_every_argument(name, largest):
     )
     x = np.concatenate([sizes, -sizes[::9], np.pi / 2 * np.arange(1000), SPECIAL])
     x = x[abs(x) < largest] if np.isfinite(largest) else x
-    arguments = [x]
-    if name == "pow":
-        powers = RANDOM.uniform(-4, 4, x.size)
-        grid = np.meshgrid(SPECIAL, SPECIAL)
-        arguments = [np.append(*pair) for pair in zip((x, powers), grid, strict=True)]
-    exact = {"pow": np.power, "rsqrt": lambda x: 1 / np.sqrt(x)}.get(name)
+    exact = (lambda x: 1 / np.sqrt(x)) if name == "rsqrt" else getattr(np, name)
     with np.errstate(all="ignore"):
-        expected = (exact or getattr(np, name))(*arguments)
+        expected = exact(x)
         # XLA flushes subnormal numbers to zero.
         allowed = 3e-308 + 2e-15 * abs(expected)
-        if name == "pow":
-            allowed += 4e-16 * abs(expected) * abs(np.log(abs(expected)))
-        found = np.asarray(FASTER[name][0](*arguments))
+        found = np.asarray(FASTER[name][0](x))
         same = (found == expected) | (np.isnan(found) & np.isnan(expected))
         assert np.all(
             same | (np.isfinite(expected) & (abs(found - expected) <= allowed))

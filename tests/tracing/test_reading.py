@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from jax import lax, nn
 
 from diffrax_sig.tracing import any_noise, find_jump_times, read_field
-from diffrax_sig.tracing._graph import graph_of, present_values, trace
+from diffrax_sig.tracing._builder import graph_of
+from diffrax_sig.tracing._graph import present_values
+from diffrax_sig.tracing._traced import trace
 
 T, Y = np.zeros((), np.float32), np.ones(3, np.float32)
 L = np.array([[0.3, 0, 0], [0.1, 0.2, 0], [0.25, 0.1, 0.2]], np.float32)
@@ -45,6 +47,7 @@ FLAWS = {
         lambda y, a: 1 / (1 + jnp.exp(-10 * y)) + y**4 / (1 + y**4) + 1 / jnp.cosh(y),
         lambda y, a: jnp.exp(-100 * y**2) + y / jnp.exp(200 * y) + jnp.exp(-jnp.exp(y)),
         lambda y, a: jnp.log(1 + jnp.exp(100 * y)) / 100 + 1 / (1 + 500 * jnp.exp(y)),
+        lambda y, a: nn.softmax(y) * nn.logsumexp(y),
         lambda y, a: jnp.sinc(y) + jax.scipy.special.log_ndtr(y),
         lambda y, a: jnp.linalg.solve(a + jnp.outer(y, y), y),
         lambda y, a: sum(lax.scan(lambda x, row: (jnp.tanh(x * row), x * y), y, a)[1]),
@@ -57,7 +60,6 @@ FLAWS = {
         lambda y, a: jnp.where(abs(y) < 1, y * y / 2, abs(y) - 0.5),
         lambda y, a: y * jnp.sign(y) / (1 + abs(y)),
         lambda y, a: lax.cond(y[0] > 0, lambda: y[0] * y, lambda: 0 * y),
-        lambda y, a: nn.softmax(y) * nn.logsumexp(y) + jax.scipy.stats.norm.cdf(y),
     ],
     "root": [
         lambda y, a: jnp.sqrt(y),
@@ -126,6 +128,10 @@ def test_flaws_in_the_state(flaw, field):
         assert found.in_state == ((flaw,) if flaw else ()) and not found.rough
     else:
         assert flaw in found.rough
+
+
+def test_the_normal_law_is_not_rough():
+    assert not reading(lambda t, y, a: jax.scipy.stats.norm.cdf(y)).rough
 
 
 @pytest.mark.parametrize(

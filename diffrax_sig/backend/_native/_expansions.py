@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ...tracing import error_messages as error_messages
 from .._random import threefry
 from .._scalars import Unfit
 
@@ -119,13 +120,3 @@ _RULES: dict[str, Callable[..., Any]] = {
     "unvmap_any": jnp.any,
     "unvmap_max": jnp.max,
 }
-
-
-def error_messages(equation: Any) -> list[str] | None:
-    """Those of the callback by which `equinox.error_if` raises. None for any other."""
-    function: Any = getattr(equation.params.get("callback"), "callback_func", None)
-    if getattr(function, "__module__", None) != "equinox._errors":
-        return None
-    if getattr(function, "__name__", None) not in ("raises", "tpu_msg"):
-        return None
-    return inspect.getclosurevars(function).nonlocals.get("msgs")

@@ -1,7 +1,7 @@
 """Functions that vectorise on a CPU, where XLA calls the C library for each.
 
-They are right for every argument, to a few units in the last place. A power's error grows
-as its own docstring says.
+They are right for every argument, to a few units in the last place. A power is not among
+them, since exp(p log x) would miss exact results such as 11² = 121.
 """
 
 import functools
@@ -64,6 +64,7 @@ def _shifted_sine(size: Array, quarters: int) -> Array:
     for part in _half_pi_parts(_CUTS[r.dtype.itemsize]):
         r = r - (2 * halves - quarters) * part
     value = r + r * (r * r) * polynomial(_SINE[: _TERMS[r.dtype.itemsize]], r * r)
+    value = jnp.clip(value, -1, 1)  # Or 1 − cos² could be negative.
     return jnp.where(2 * jnp.floor(halves / 2) == halves, value, -value)
 
 
@@ -105,15 +106,6 @@ def log1p(x: Array) -> Array:
     return log(u) + jnp.where((u > 0) & (u < np.inf), (x - (u - 1)) / u, 0)
 
 
-def power(x: Array, p: Array) -> Array:
-    """exp(p log x). Its error is that of rounding p: |p log x| units in the last place."""
-    size = jnp.where((p == 0) | (abs(x) == 1), 1, jnp.exp(p * log(abs(x))))
-    whole = jnp.floor(p) == p
-    odd = whole & (2 * jnp.floor(p / 2) != p)
-    value = jnp.where(odd & jnp.signbit(x), -size, size)
-    return jnp.where((x < 0) & (x > -np.inf) & ~whole, np.nan, value)
-
-
 # XLA vectorises the others itself in float32.
 IN_FLOAT32 = {"sin", "cos", "tan"}
 # Each with its cost, in additions.
@@ -125,7 +117,6 @@ FASTER: dict[str, tuple[Callable[..., Array], int]] = {
         ("tan", _if_moderate(lambda x: sin(x) / cos(x), jnp.tan), 130),
         ("log", log, 45),
         ("log1p", log1p, 60),
-        ("pow", power, 110),
         ("rsqrt", lambda x: 1 / jnp.sqrt(x), 30),
     )
 }

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...tracing import bind
+from ...tracing import bind, uses_reference
 from .._scalars import Cells, Graph, Node, Reader, Unfit, each, splits
 
 Value = np.ndarray | int
@@ -85,6 +85,8 @@ class _XlaReader(Reader):
 
     def _opaque(self, equation: Any, operands: list[Value]) -> list[Value]:
         name = equation.primitive.name
+        if uses_reference(equation):  # Nodes keep no order of reads and writes.
+            raise Unfit("a reference")
         # These look at all paths at once, or gain from doing so.
         if name.startswith(("unvmap", "conv_", "custom_vmap")) or name == "dot_general":
             raise Unfit(name)

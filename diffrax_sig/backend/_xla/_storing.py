@@ -29,6 +29,7 @@ _SLOW = {
     "expm1": 60,
     "tanh": 40,
     "logistic": 60,
+    "pow": 110,
 }
 _FREE = {"constant", "table", "input", "entry", "result", "opaque", "stack"}
 
