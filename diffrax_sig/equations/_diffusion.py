@@ -13,8 +13,8 @@ from .._checks import describe_shapes
 from .._numerics import add, like
 from ..backend import well_scaled
 from ..stepping import ReadField, differentiating, size, sum_over, unit
-from ..tracing import Traced
-from ._fields import Field, Y, evaluate
+from ..tracing import TracedFunction
+from ._fields import Y, evaluate
 
 Form = Literal["diagonal", "matrix", "operator"]
 
@@ -69,13 +69,12 @@ def product(value: Any, w: PyTree[Array]) -> Y:
 
 
 class Diffusion(ReadField):
-    traced: Traced = eqx.field(static=True)
-    field: Field
+    field: TracedFunction
     form: Form = eqx.field(static=True)
     noise_shape: PyTree[jax.ShapeDtypeStruct] = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Any:
-        value = evaluate(self.traced, self.field, t, y, args)
+        value = evaluate(self.field, t, y, args)
         return as_operator(self.form, value, y)
 
     def times(self, t: ArrayLike, y: Y, args: PyTree, w: PyTree[Array]) -> Y:

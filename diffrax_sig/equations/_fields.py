@@ -1,5 +1,6 @@
 """Calling a user's field: the spellings of its result, and its common mistakes."""
 
+import functools
 import inspect
 import os
 import traceback
@@ -17,7 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._checks import as_function, describe, describe_shapes, warn
 from .._numerics import like
 from ..backend import traced_once
-from ..tracing import Traced, with_flat_roots
+from ..tracing import Traced, TracedFunction, with_flat_roots
 
 Y = PyTree[Array]
 Field = Callable[[Any, Y, PyTree], PyTree]
@@ -107,31 +108,37 @@ def _in_dtype_of(name: str, x: Any, y: Y) -> Array:
     return like(x, state)
 
 
-def traced_field(name: str, field: Field, t: np.ndarray, y: Y, args: PyTree) -> Traced:
-    """It is a function of (t, y, (field, args)), whose arrays may change."""
-    value = _drift_value if name == "drift" else _diffusion_value
-    return Traced(name, value, t, y, (field, args))
+def traced_field(
+    name: str, field: Field, t: np.ndarray, y: Y, args: PyTree
+) -> TracedFunction:
+    """The drift or the diffusion as it is now, with its result as `value_of` gives it."""
+    return TracedFunction.of(name, field, t, y, args, call=_caller(name))
 
 
-def _drift_value(t: ArrayLike, y: Y, parameters: tuple[Field, PyTree]) -> Y:
-    return as_drift(value_of("drift", parameters[0], t, y, parameters[1]), y)
+def untraced_field(name: str) -> Traced:
+    """For a pickle from before traces were kept."""
+    return Traced.unfit(_caller(name))
 
 
-def _diffusion_value(t: ArrayLike, y: Y, parameters: tuple[Field, PyTree]) -> Any:
-    return value_of("diffusion", parameters[0], t, y, parameters[1])
+def _caller(name: str) -> Callable[..., Any]:
+    return _drift_value if name == "drift" else functools.partial(value_of, name)
 
 
-def evaluate(traced: Traced, field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
-    """The field as it was traced, with flat roots."""
-    return traced_once(_evaluate, traced, field, t, y, args)
+def _drift_value(field: Field, t: ArrayLike, y: Y, args: PyTree) -> Y:
+    return as_drift(value_of("drift", field, t, y, args), y)
 
 
-def _evaluate(traced: Traced, field: Field, t: ArrayLike, y: Y, args: PyTree) -> Any:
+def evaluate(field: TracedFunction, t: ArrayLike, y: Y, args: PyTree) -> Any:
+    """field(t, y, args), with flat roots."""
+    return traced_once(_evaluate, field, t, y, args)
+
+
+def _evaluate(field: TracedFunction, t: ArrayLike, y: Y, args: PyTree) -> Any:
     rest = None
 
     def arrays(y: Y) -> PyTree[Array]:
         nonlocal rest
-        value, rest = eqx.partition(traced(t, y, (field, args)), eqx.is_array)
+        value, rest = eqx.partition(field(t, y, args), eqx.is_array)
         return value
 
     return eqx.combine(with_flat_roots(arrays, y), rest)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..stepping import Noise, size
-from ..tracing import FieldReading, Traced, any_noise, read_field
+from ..tracing import FieldReading, any_noise, read_field
 from ._diffusion import Form, form_of, product
 from ._fields import Field, Y
 
@@ -73,28 +73,27 @@ def listed(flaws: tuple[str, ...]) -> str:
     return " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
 
 
+def applied(t: Any, y: Y, parameters: tuple[Field, PyTree]) -> PyTree:
+    """A field's value, such that the arrays which it holds are read as parameters."""
+    return parameters[0](t, y, parameters[1])
+
+
 def read(
-    drift: Traced,
-    diffusion: Traced,
-    fields: tuple[Field, Field],
-    t: np.ndarray,
-    y: Y,
-    args: PyTree,
-    commutative: bool,
+    drift: Field, diffusion: Field, t: np.ndarray, y: Y, args: PyTree, commutative: bool
 ) -> Reading:
     """From the `traced_field` of each."""
     forms = []
 
     def noise(t: Any, y: Y, parameters: Any) -> Y:
-        value = diffusion(t, y, parameters)
+        value = applied(t, y, parameters)
         forms.append(form_of(value, y))
         form, w = forms[0][0], any_noise(forms[0][1])
         if form == "diagonal":
             return jax.tree.map(lambda g, w: g * w.astype(g.dtype), value, w)
         return product(value, w)
 
-    f = read_field(drift, t, y, (fields[0], args))
-    g = read_field(noise, t, y, (fields[1], args))
+    f = read_field(applied, t, y, (drift, args))
+    g = read_field(noise, t, y, (diffusion, args))
     form, shape = forms[0]
     leaves, structure = jax.tree.flatten(shape)
     columns = 1 if form == "diagonal" else size(shape)

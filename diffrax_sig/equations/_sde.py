@@ -14,12 +14,12 @@ from jaxtyping import ArrayLike, PyTree
 from .._checks import describe, is_traced, require
 from .._numerics import combine, replaced, unpickling
 from ..stepping import Noise, ReadField, name_of, traits_of
-from ..tracing import Traced, find_jump_times, find_jump_tracers
+from ..tracing import Traced, TracedFunction, find_jump_times, find_jump_tracers
 from ._choice import check_solver_for, default_solver_for
 from ._diffusion import Diffusion, NoiseTerm
-from ._fields import Field, Y, as_field, evaluate, traced_field
+from ._fields import Field, Y, as_field, evaluate, traced_field, untraced_field
 from ._problem import AbstractSDE, Calculus, as_args, as_interval, as_state, is_numbers
-from ._reading import Reading, read
+from ._reading import Reading, applied, read
 from ._stiff import stiff_solver_for
 
 
@@ -145,16 +145,19 @@ class SDE(AbstractSDE):
     def jump_tracers(self) -> list[Any]:
         return [x for call in self._jumping() for x in find_jump_tracers(*call)]
 
-    def _calls(self) -> list[tuple[Traced, np.ndarray, Y, PyTree]]:
-        """Each field's trace, and arguments for it."""
-        t, fields = np.zeros((), self.time_dtype), (self.drift, self.diffusion)
-        pairs = zip(self._traced, fields, strict=True)
-        return [(traced, t, self.y0, (field, self.args)) for traced, field in pairs]
+    def _fields(self) -> list[TracedFunction]:
+        pairs = zip((self.drift, self.diffusion), self._traced, strict=True)
+        held = lambda x: isinstance(x, TracedFunction)
+        return [x if held(x) else TracedFunction(x, traced) for x, traced in pairs]  # pyright: ignore
 
-    def _jumping(self) -> list[tuple[Traced, np.ndarray, Y, PyTree]]:
-        fields = self.reading.drift, self.reading.diffusion
-        jumps = ["jump" in field.in_time for field in fields]
-        return list(itertools.compress(self.up_to_date()._calls(), jumps))
+    def _jumping(self) -> list[tuple[Any, ...]]:
+        """For each field that jumps in time, a function of it and that one's arguments."""
+        readings = self.reading.drift, self.reading.diffusion
+        jumps = ["jump" in x.in_time for x in readings]
+        fields = itertools.compress(self._fields(), jumps) if any(jumps) else ()
+        arrays = lambda *xs: eqx.filter(applied(*xs), eqx.is_array)
+        t = np.zeros((), self.time_dtype)
+        return [(arrays, t, self.y0, (field, self.args)) for field in fields]
 
     def _inside(self, times: np.ndarray) -> np.ndarray:
         if not times.size:
@@ -177,31 +180,29 @@ class SDE(AbstractSDE):
         return self.reading.drift.poles_in_time or self.reading.diffusion.poles_in_time
 
     def up_to_date(self) -> "SDE":
-        if all(traced and traced.fits(*call) for traced, *call in self._calls()):
+        t, fields = np.zeros((), self.time_dtype), self._fields()
+        if all(field.fits(t, self.y0, self.args) for field in fields):
             return self
-        problem = self.drift, self.diffusion, self.y0, self.args
-        traced, reading = _read(*problem, self.reading.is_declared)
-        return replaced(self, _traced=traced, reading=reading)
+        f, g = (field.function for field in fields)
+        traced, reading = _read(f, g, self.y0, self.args, self.reading.is_declared)
+        return replaced(self, drift=f, diffusion=g, _traced=traced, reading=reading)
 
     def without_breaks(self) -> "SDE":
-        return replaced(self, _breaks=_Breaks())
+        f, g = self._fields()
+        return replaced(self, drift=f, diffusion=g, _breaks=_Breaks())
 
     def terms(
         self, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve` from t0 to t1, in the solver's calculus."""
         current, traits, weight = self.up_to_date(), traits_of(solver), 0.0
-        reading, traced = current.reading, current._traced
+        reading, (drift, field) = current.reading, current._fields()
         diffusion = Diffusion(
-            reading.diffusion,
-            traced[1],
-            self.diffusion,
-            reading.form,
-            reading.noise_shape,
+            reading.diffusion, field, reading.form, reading.noise_shape
         )
         if reading.noise != "additive" and not traits.solves(self.calculus):
             weight = self.direction * (-0.5 if self.calculus == "ito" else 0.5)
-        f: Any = _Drift(reading.drift, traced[0], self.drift, diffusion, weight)
+        f: Any = _Drift(reading.drift, drift, diffusion, weight)
         g: Any = diffusion
         term = NoiseTerm
         if traits.dense_diffusion:
@@ -231,19 +232,20 @@ class SDE(AbstractSDE):
                 )
         return lines
 
-    __setstate__ = unpickling(_traced=(None, None))
+    __setstate__ = unpickling(
+        _traced=tuple(map(untraced_field, ("drift", "diffusion")))
+    )
 
 
 class _Drift(ReadField):
     """The user's drift, which `reading` is of, plus `weight` times Σ_j g_j′ g_j."""
 
-    traced: Traced = eqx.field(static=True)
-    field: Field
+    field: TracedFunction
     diffusion: Diffusion
     weight: float = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, y: Y, args: PyTree) -> Y:
-        value = evaluate(self.traced, self.field, t, y, args)
+        value = evaluate(self.field, t, y, args)
         if self.weight == 0:
             return value
         correction = self.diffusion.self_derivative(t, y, args)
@@ -256,7 +258,7 @@ def _read(
     t = np.zeros((), np.finfo(jax.tree.leaves(y)[0].dtype).dtype)
     f = traced_field("drift", drift, t, y, args)
     g = traced_field("diffusion", diffusion, t, y, args)
-    return (f, g), read(f, g, (drift, diffusion), t, y, args, commutative)
+    return (f.traced, g.traced), read(f, g, t, y, args, commutative)
 
 
 def _as_lists(x: Any) -> Any:

@@ -6,6 +6,7 @@ changed. A `Traced` in a static field makes it find the code by the program.
 
 import collections
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 
 from .._checks import is_traced, warn
+from .._numerics import built
 from ._arguments import combined, is_array, settings, split
 from ._likeness import contents_of, program_key
 from ._operations import MOVES
@@ -103,49 +105,67 @@ class Traced:
     def __deepcopy__(self, _: Any) -> "Traced":
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A program does not pickle, so what is unpickled fits no arguments."""
-        nothing = dict.fromkeys(["_static", "_outputs"])
-        return nothing | {"_function": self._function, "_key": object()}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Traced.unfit, (self._function,)  # A program does not pickle.
+
+    @staticmethod
+    def unfit(function: Callable[..., Any]) -> "Traced":
+        """One that fits no arguments."""
+        blank = {"_static": None, "_outputs": None, "_key": object()}
+        return built(Traced, _function=function, **blank)
+
+
+class _Uncompared:
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Uncompared)
 
 
 class TracedFunction(eqx.Module):
-    """A function that runs by a trace of `call(function, *arguments)`.
+    """A function, of which JAX's caches see only the arrays that it holds and a trace.
 
-    The arrays that it holds, as a network does, stay leaves.
+    So a fresh lambda finds the compiled code of an earlier one that did the same.
     """
 
-    function: Any
+    arrays: list[Any]
     traced: Traced = eqx.field(static=True)
+    _rest: _Uncompared = eqx.field(static=True)
+
+    def __init__(self, function: Any, traced: Traced):
+        rest, self.arrays = split(function)
+        self.traced, self._rest = traced, _Uncompared(rest)
 
     @staticmethod
     def of(
         name: str,
         function: Any,
         *arguments: Any,
-        call: Callable[..., Any] | None = None,
+        call: Callable[..., Any] = operator.call,
     ) -> "TracedFunction":
-        return TracedFunction(
-            function, Traced(name, call or _call, function, *arguments)
-        )
+        """It runs by a trace of `call(function, *arguments)`."""
+        return TracedFunction(function, Traced(name, call, function, *arguments))
+
+    @property
+    def function(self) -> Any:
+        return combined(self._rest.value, self.arrays)
+
+    def fits(self, *arguments: Any) -> bool:
+        return self.traced.fits(self.function, *arguments)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.traced(self.function, *arguments)
 
 
-def trace(function: Any, *arguments: Any) -> jex.ClosedJaxpr:
+def trace(function: Callable[..., Any], *arguments: Any) -> jex.ClosedJaxpr:
     """Its inputs are the arrays in `arguments`. JAX's cache of traces is bypassed."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    fits = isinstance(function, Traced) and function.fits(*arguments)
-    # It also fits a Python number in place of an array.
-    if fits and len(jax.tree.leaves(arrays)) == len(function.program.in_avals):
-        return function.program
     with jax.disable_jit(False):
         return jax.make_jaxpr(lambda xs: function(*eqx.combine(xs, rest)))(arrays)
-
-
-def _call(function: Any, *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def _trace(function: Callable[..., Any], static: Any, arrays: list[Any]) -> Any:

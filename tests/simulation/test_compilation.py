@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import diffrax_sig as dsig
-from diffrax_sig.backend import store
+from diffrax_sig.backend import _traces, store
 from diffrax_sig.backend._native import _machine
 
 from ..helpers import assert_close, output_of, python
@@ -86,3 +86,23 @@ def test_a_stored_value_has_a_loop_of_its_own_and_no_other_cost():
     step = lambda x: (y := store(x * x + x)) * y + x
     text = jax.jit(step).lower(jnp.ones(1024)).compile().as_text()
     assert text.count(" fusion(") == 2
+
+
+@pytest.mark.parametrize("control", [{"dt": 0.1}, {"atol": 0.1}])
+def test_fresh_lambdas_that_do_the_same_share_one_trace_of_the_loop(
+    control, monkeypatch
+):
+    traced, trace = [], _traces.Trace.__init__
+    monkeypatch.setattr(
+        _traces.Trace, "__init__", lambda *x: traced.append(1) or trace(*x)
+    )
+
+    def run(rate):
+        traced.clear()
+        drift = lambda t, y, args: -rate * jax.nn.softplus(y)
+        sde = dsig.SDE(drift, lambda t, y, args: 0.0, 9.0, 0, 0.1)
+        return dsig.simulate(sde, key=0, paths=4, **control).ys[0, 0], bool(traced)
+
+    ends, was_traced = zip(*map(run, (1.25, 1.25, 2.5)), strict=True)
+    assert was_traced == (True, False, True)
+    np.testing.assert_allclose(ends, 9 * np.exp([-0.125, -0.125, -0.25]), rtol=5e-3)
