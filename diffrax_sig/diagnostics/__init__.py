@@ -1,11 +1,13 @@
 """The checks of a run, and their messages."""
 
+from ._adaptive import check_adaptive_run
 from ._failures import raised_if_stuck, report_failures
-from ._probe import check_run, evidence_at_start
-from ._stability import Checks
+from ._fixed import check_run, evidence_at_start
+from ._verdict import Checks
 
 __all__ = [
     "Checks",
+    "check_adaptive_run",
     "check_run",
     "evidence_at_start",
     "raised_if_stuck",

@@ -7,7 +7,7 @@ from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
 from ..engine import Outcome, Status
-from ._stability import Checks
+from ._verdict import Checks
 
 _CAUSES = {
     Status.NOT_FINITE: "became infinite or NaN: the solution explodes, a field is not "
@@ -37,9 +37,7 @@ def raised_if_stuck(status: Array) -> Array:
     )
 
 
-def report_failures(
-    outcome: Outcome, paths: int, checks: Checks | None
-) -> PyTree[Array]:
+def report_failures(outcome: Outcome, paths: int, checks: Checks) -> PyTree[Array]:
     """The states, if no path failed."""
     if is_traced(outcome.status):
         worst = outcome.status.max()
@@ -53,6 +51,5 @@ def report_failures(
             for value, cause in _CAUSES.items()
             if (count := np.sum(status == value))
         ]
-        found = checks.advice() if checks else []
-        raise RuntimeError(" ".join([*causes, *found, _ADVICE]))
+        raise RuntimeError(" ".join([*causes, *checks.advice(), _ADVICE]))
     return outcome.ys

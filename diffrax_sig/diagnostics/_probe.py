@@ -1,4 +1,4 @@
-"""Measuring a few states of a few paths, to tell whether fixed steps can be trusted.
+"""Measuring a few states of a few paths, to tell whether a run's steps can be trusted.
 
 At each state a power iteration on differences of the drift draws out the Jacobian's
 largest eigenvalues. Differences serve any field, with or without a derivative.
@@ -14,92 +14,113 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._checks import is_traced
+from .._numerics import replaced
 from ..backend import (
-    SAMPLED_PATHS,
     Backend,
     Job,
     Lanes,
-    compiled,
+    is_staging,
     is_transforming,
     map_paths,
+    traced_once,
 )
 from ..brownian import OneStep, at
-from ..engine import (
-    PROBED_STATES,
-    FixedSteps,
-    Inputs,
-    Probed,
-    Stepper,
-    flat_states,
-    make_schedule,
-)
-from ..equations import AbstractSDE, forward_terms
+from ..engine import PROBED_STATES, Inputs, Probed, Stepper, flat_states
+from ..equations import forward_terms
 from ..stepping import size, traits_of
-from ._stability import Checks, Evidence, amplification, eigenvalues
+from ._stability import amplification, eigenvalues
 
-_ITERATIONS = 5, 13
 # So few entries of the drift take milliseconds even in code that is not optimised.
 _BRIEF_WORK = 2**18
-# The share of the noise's variance that rounding may add.
-_MOST_ROUNDING = 0.05
 
 Vector = Float[Array, " n"]
 
 
-def check_run(
-    plan: FixedSteps, probed: Probed, paths: int, backend: Backend | None
-) -> Checks:
-    """Whether a run's steps can be trusted. `probed` has its farthest end."""
-    steps, n = int(plan.steps.value), probed.states.shape[-1]
-    # The evaluations are kept to a few per cent of the run's, unless they are cheap.
-    allowed = max(paths * steps // 16, 2**14 // n) // PROBED_STATES
-    most = min(max(allowed // _ITERATIONS[1], 1), SAMPLED_PATHS)
-    iterations = min(max(allowed // (most + 1), _ITERATIONS[0]), _ITERATIONS[1])
-    if len(probed.paths) > most + 1:
-        picks = np.append(np.linspace(0, len(probed.paths) - 2, most), -1).astype(int)
-        probed = Probed(probed.paths[picks], probed.states[picks])
-    problem = plan.stepper, plan.inputs, plan.outline, steps, probed, iterations
-    arguments = *problem, None if backend == "native" else backend
-    return compiled(_judge, *arguments) if is_transforming() else _judge(*arguments)
+class Probe(NamedTuple):
+    """Maps the number of a state to one vector of what is measured there.
+
+    That holds the drift and the noise of a step. With `finds_modes` it goes on with the
+    first five fields of `Evidence`, and the largest friction.
+
+    Attributes:
+        outline: The time of each column of states, and then the step.
+        counts: Those of the steps and of the iterations.
+    """
+
+    stepper: Stepper
+    inputs: Inputs | None
+    probed: Probed
+    outline: Float[Array, " states+1"]
+    counts: Any
+    finds_modes: bool
+
+    def run(
+        self, iterations: int, backend: Backend | None
+    ) -> Float[Array, "p states k"]:
+        """At all states. `iterations` is a bound on their count."""
+        *shape, n = self.probed.states.shape
+        count = math.prod(shape)
+        if is_staging() and not self.finds_modes:
+            # Unlike a kernel, this is not compiled unless the checks are used.
+            found = traced_once(Probe.__call__, self, np.arange(count, dtype=np.int32))[
+                0
+            ]
+        else:
+            is_brief = count * iterations * n < _BRIEF_WORK
+            job = Job(self, count, iterations, n, 2 * n + 6, count, is_brief=is_brief)
+            found = map_paths(job._replace(has_derivative=False), backend).each
+        return without_derivatives(found).reshape(*shape, -1)
+
+    def __call__(self, numbers: Int[Array, "*count"]) -> tuple[Array, None]:
+        return lax.stop_gradient(Lanes.of(numbers).map(self._measure)(numbers)), None
+
+    def _measure(self, number: Int[Array, ""]) -> Array:
+        stepper, inputs, (paths, states), outline, counts, finds_modes = self
+        row, column = (f(number, np.int32(PROBED_STATES)) for f in (lax.div, lax.rem))
+        if inputs:
+            stepper = stepper.with_own(inputs.own(stepper, at(paths, row)))
+        sde, traits, h = stepper.sde, traits_of(stepper.solver), outline[-1]
+        t = lax.select(row == len(paths) - 1, outline[-2], at(outline, column))
+        x, n = at(at(states, row), column), states.shape[-1]
+        sizes = len(paths) * PROBED_STATES, n, size(sde.noise_shape)
+        signs, v = (at(table, number) for table in _directions(*sizes, x.dtype))
+        # A solver of the equation's own calculus, so that the drift is not converted.
+        solver = diffrax.Euler() if sde.calculus == "ito" else diffrax.Heun()
+        terms_of = lambda sde: forward_terms(sde, OneStep(t, t, None), solver).terms
+        f, g = terms_of(sde)
+        if traits.langevin:  # These solve for the friction, so it limits no step.
+            f = terms_of(replaced(sde, gamma=0.0))[0]
+        flat = lambda y: lax.stop_gradient(flat_states(y))
+        w = _shaped(lax.sqrt(h) * signs, sde.noise_shape)
+        noise = flat(g.vf_prod(t, _shaped(x, sde.y0), sde.args, w))
+        drift = lambda x: h * flat(f.vf(t, _shaped(x, sde.y0), sde.args))
+        if not finds_modes:
+            return jnp.concatenate([drift(x), noise])
+        # Every other state is moved on as by a solver's first stage. A nonlinear drift can
+        # hold a path at a false equilibrium, where the step is stable.
+        ahead = (column & 1).astype(x.dtype) / traits.stability
+        first, vectors = _iterate(drift, x, ahead, noise, v, counts[1])
+        products = lax.dot_general(
+            vectors, vectors, (((1,), (1,)), ((), ())), "highest"
+        )
+        mode, steps = eigenvalues(products, n <= 2), counts[0].astype(x.dtype)
+        growth = amplification(*mode, steps, traits, _is_first_order(stepper, h))
+        friction = 0 * t if sde.friction is None else flat(sde.friction).max()
+        found = *mode, *growth, abs(x).max(), friction
+        return jnp.concatenate([first, noise, jnp.stack(found)])
 
 
-def evidence_at_start(
-    sde: AbstractSDE, stepper: Stepper, steps: int, backend: Backend | None
-) -> Evidence:
-    """What so many steps would do at y0, at times all over the span, with no path run."""
-    y0 = flat_states(jax.device_get(sde.y0), xp=np)
-    states: Any = np.broadcast_to(y0, (2, PROBED_STATES, y0.size))
-    schedule = make_schedule(sde, steps, np.empty(0, sde.time_dtype))  # pyright: ignore
-    run = schedule.outline(PROBED_STATES), steps, Probed(np.zeros(2, np.int32), states)  # pyright: ignore
-    backend = None if backend == "native" else backend
-    return _evidence(stepper, None, *run, _ITERATIONS[1], backend)
+def is_concrete(*trees: Any) -> bool:
+    """Whether NumPy can read what is measured of these, as it can under an eager grad."""
+    if not is_transforming():
+        return True
+    return not is_staging() and not is_traced(without_derivatives(trees))
 
 
-def _judge(*problem: Any) -> Checks:
-    return _evidence(*problem).verdict(jnp if is_transforming() else np)
-
-
-def _evidence(
-    stepper: Stepper,
-    inputs: Inputs | None,
-    outline: Float[Array, " states+1"],
-    steps: int,
-    probed: Probed,
-    iterations: int,
-    backend: Backend | None,
-) -> Evidence:
-    *shape, n = probed.states.shape
-    count, iterations = math.prod(shape), 2 if n <= 2 else iterations
-    counts = np.array([steps, iterations], np.int32)
-    probe = _Probe(stepper, inputs, probed, outline, counts)
-    is_brief = count * iterations * n < _BRIEF_WORK
-    job = Job(probe, count, iterations, n, n + 6, count, is_brief=is_brief)
-    found = map_paths(job._replace(has_derivative=False), backend).each
-    found, xp = found.reshape(*shape, -1), jnp if is_transforming() else np
-    *measured, friction = found[..., :6].transpose(2, 0, 1)
-    with np.errstate(all="ignore"):
-        rounded = _is_rounded(xp, probed.states, found[..., 6:], steps)
-    return Evidence._make([*measured, outline[-1], steps, friction.max(), rounded])
+def without_derivatives(tree: Any) -> Any:
+    stop = lambda x: lax.stop_gradient(x) if is_traced(x) else x
+    return jax.tree.map(stop, tree) if is_transforming() else tree
 
 
 def _directions(
@@ -113,63 +134,16 @@ def _directions(
     ) * signs(count, n)
 
 
-class _Probe(NamedTuple):
-    """Maps the number of a state to one vector of what is measured there.
-
-    That holds the first five fields of `Evidence`, the largest friction, and the noise of
-    a step. `counts` are those of the steps and of the iterations.
-    """
-
-    stepper: Stepper
-    inputs: Inputs | None
-    probed: Probed
-    outline: Float[Array, " states+1"]
-    counts: Any
-
-    def __call__(self, numbers: Int[Array, "*count"]) -> tuple[Array, None]:
-        return lax.stop_gradient(Lanes.of(numbers).map(self._measure)(numbers)), None
-
-    def _measure(self, number: Int[Array, ""]) -> Array:
-        stepper, inputs, (paths, states), outline, counts = self
-        row, column = (f(number, np.int32(PROBED_STATES)) for f in (lax.div, lax.rem))
-        if inputs:
-            stepper = stepper.with_own(inputs.own(stepper, at(paths, row)))
-        sde, traits, h = stepper.sde, traits_of(stepper.solver), outline[-1]
-        t = lax.select(row == len(paths) - 1, outline[-2], at(outline, column))
-        x, n = at(at(states, row), column), states.shape[-1]
-        sizes = len(paths) * PROBED_STATES, n, size(sde.noise_shape)
-        signs, v = (at(table, number) for table in _directions(*sizes, x.dtype))
-        # A solver of the equation's own calculus, so that the drift is not converted.
-        solver = diffrax.Euler() if sde.calculus == "ito" else diffrax.Heun()
-        f, g = forward_terms(sde, OneStep(t, t, None), solver).terms
-        flat = lambda y: lax.stop_gradient(flat_states(y))
-        w = _shaped(lax.sqrt(h) * signs, sde.noise_shape)
-        noise = flat(g.vf_prod(t, _shaped(x, sde.y0), sde.args, w))
-        drift = lambda x: h * flat(f.vf(t, _shaped(x, sde.y0), sde.args))
-        # Every other state is moved on as by a solver's first stage. A nonlinear drift can
-        # hold a path at a false equilibrium, where the step is stable.
-        ahead = (column & 1).astype(x.dtype) / traits.stability
-        vectors = _iterate(drift, x, ahead, noise, v, counts[1])
-        products = lax.dot_general(
-            vectors, vectors, (((1,), (1,)), ((), ())), "highest"
-        )
-        mode, steps = eigenvalues(products, n <= 2), counts[0].astype(x.dtype)
-        growth = amplification(*mode, steps, traits, _is_first_order(stepper, h))
-        friction = 0 * t if sde.friction is None else flat(sde.friction).max()
-        found = *mode, *growth, abs(x).max(), friction * float(traits.langevin)
-        return jnp.concatenate([jnp.stack(found), noise])
-
-
 def _iterate(
     drift: Any, x: Vector, ahead: Array, noise: Vector, v: Vector, iterations: Array
-) -> Float[Array, "3 n"]:
-    """The last three vectors of a power iteration from v.
+) -> tuple[Vector, Float[Array, "3 n"]]:
+    """The drift at x, and the last three vectors of a power iteration from v.
 
     Two turns before it find where to look, so that the drift is compiled once.
     """
 
     def turn(k: Array, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
-        centre, step, here, *vectors = state
+        first, centre, step, here, *vectors = state
         scale = abs(vectors[2]).max() + 1e-30
         b, c = vectors[1] / scale, vectors[2] / scale
         value = drift(lax.select(k < 0, centre, centre + step * c))
@@ -182,30 +156,16 @@ def _iterate(
         # Paths often start exactly on a kink or a jump, so look a little to one side.
         aside = moved + 0.1 * noise + 16 * small * v
         return (
-            *_where(k == -2, (aside, small), (centre, step)),
+            *_where(k == -2, (value, aside, small), (first, centre, step)),
             *_where(k < 0, (value, v, v, v), (here, b, c, (value - here) / step)),
         )
 
-    return jnp.stack(
-        lax.fori_loop(np.int32(-2), iterations, turn, (x, v, v, v, v, v))[3:]
-    )
+    end = lax.fori_loop(np.int32(-2), iterations, turn, (x, x, v, v, v, v, v))
+    return end[0], jnp.stack(end[4:])
 
 
 def _where(holds: Array, first: Any, second: Any) -> list[Array]:
     return [lax.select(holds, a, b) for a, b in zip(first, second, strict=True)]
-
-
-def _is_rounded(xp: Any, xs: Array, noise: Array, steps: int) -> Array:
-    squares, eps = (xs * xs).reshape(-1, xs.shape[-1]), float(np.finfo(xs.dtype).eps)
-    variance = (noise * noise).sum(axis=(0, 1)) / len(squares)
-    is_lost = lambda rounding: (variance > 0) & (rounding > _MOST_ROUNDING * variance)
-    if xp is np and not is_lost(eps**2 / 24 * squares.max(axis=0)).any():
-        return np.False_  # pyright: ignore[reportReturnType]
-    # The median passes over the few paths that blow up.
-    rounding = eps**2 / 24 * xp.median(squares, axis=0)
-    # It does no harm to a coordinate whose spread comes from the others.
-    harmless = rounding * steps < _MOST_ROUNDING * xs[:, -1].var(axis=0)
-    return (is_lost(rounding) & ~harmless).any()
 
 
 def _is_first_order(stepper: Stepper, h: Array) -> bool:

@@ -7,72 +7,21 @@ than the equation does.
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import is_traced, warn
-from .._numerics import built
 from ..stepping import Traits
+from ._verdict import Checks, checks_of  # Older pickles look for Checks here.
 
 # The logarithm of an amplification that counts, in one step and over the whole span.
 _IN_A_STEP, _IN_ALL = 0.05, 0.5
 _MOST_STATES = 0.75
 # Past this γh, (W, H, K) cannot describe the noise that the friction forgets in a step.
-_MOST_DAMPING = 2.5
-
-_ADVICE = {
-    "overdamped": "The steps are too long for the friction, so the velocity has the wrong "
-    "variance; {}, or adaptive steps.",
-    "unstable": "The steps are too long to be stable, so the results are wrong even where "
-    "they are finite; {}, or adaptive steps, or for a stiff equation "
-    "SDE(..., stiff=True).",
-    "rounded": "The noise of a step is lost in the rounding of the state, so the spread of "
-    "the paths is wrong; use float64 (jax_enable_x64), take longer steps, or shift the "
-    "state towards zero.",
-}
+MOST_DAMPING = 2.5
 
 Number = Float[Array, ""]
 Samples = Float[Array, "paths states"]
-
-
-class Checks(eqx.Module):
-    """What was found of a run with fixed steps. An eager run also warns of it.
-
-    Attributes:
-        unstable: The steps amplify a motion that the equation does not.
-        overdamped: A Langevin step is so long for its friction that the velocity has the
-            wrong variance.
-        rounded: Rounding the state adds over 5% to the variance of the noise.
-        safe_dt: A step that would cure the first two, or infinity if neither holds.
-    """
-
-    unstable: Bool[Array, ""]
-    overdamped: Bool[Array, ""]
-    rounded: Bool[Array, ""]
-    safe_dt: Float[Array, ""]
-
-    @property
-    def passed(self) -> Bool[Array, ""]:
-        """Whether nothing was found."""
-        return ~(self.unstable | self.overdamped | self.rounded)
-
-    def advice(self) -> list[str]:
-        found = {name: getattr(self, name) for name in _ADVICE}
-        if is_traced(found) or not any(found.values()):
-            return []
-        shorter = f"use dt={_rounded_down(float(self.safe_dt)):.2g} or less"
-        return [text.format(shorter) for name, text in _ADVICE.items() if found[name]]
-
-    def warn(self) -> None:
-        for sentence in Checks.advice(self):  # Equinox is slow to bind a method.
-            warn(sentence)
-
-
-def _rounded_down(x: float) -> float:
-    unit = 10.0 ** (math.floor(math.log10(x)) - 1) if 0 < x < math.inf else 0
-    return math.floor(x / unit) * unit if unit else x
 
 
 class Evidence(NamedTuple):
@@ -85,8 +34,7 @@ class Evidence(NamedTuple):
         shares: Of the step, that would be safe.
         sizes: Of the states.
         h: The longest step.
-        friction: The largest one.
-        rounded: As in `Checks`.
+        friction: The largest one that limits the step.
     """
 
     real: Samples
@@ -97,14 +45,13 @@ class Evidence(NamedTuple):
     h: Float[Array, ""]
     steps: int
     friction: Float[Array, ""]
-    rounded: Bool[Array, ""]
 
     def verdict(self, xp: Any) -> Checks:
         """`xp` is NumPy, or JAX's."""
         h, sizes, excess = self.h, self.sizes, self.excess
-        overdamped = self.friction * h > _MOST_DAMPING
+        overdamped = self.friction * h > MOST_DAMPING
         if xp is np and not overdamped and not (excess > _IN_ALL / self.steps).any():
-            return _checks(np, False, False, self.rounded, h.dtype.type(np.inf))
+            return checks_of(np, h.dtype)
         with np.errstate(all="ignore"):
             flagged = excess > max(_IN_A_STEP, _IN_ALL / self.steps)
             flagged = (flagged | self._builds_up(xp, excess)) & ~overdamped
@@ -115,7 +62,9 @@ class Evidence(NamedTuple):
             tame = sizes <= 10 * xp.where(flagged, sizes, 0)[:, first].max()
             safe = h * xp.where(flagged & tame & unstable, self.shares, np.inf).min()
             safe = xp.where(overdamped, 1 / self.friction, safe).astype(h.dtype)
-        return _checks(xp, unstable, overdamped, self.rounded & ~unstable, safe)
+        return checks_of(
+            xp, h.dtype, unstable=unstable, overdamped=overdamped, safe_dt=safe
+        )
 
     def _builds_up(self, xp: Any, excess: Samples) -> Bool[Array, "paths states"]:
         """Where a slight amplification lasts all along, and the paths do grow with it.
@@ -129,11 +78,6 @@ class Evidence(NamedTuple):
         )
         lasts = slight[:-1, 1:].mean(dtype=sizes.dtype) > _MOST_STATES
         return slight & lasts & (xp.median(growth) > math.exp(_IN_ALL))
-
-
-def _checks(xp: Any, *found: Any) -> Checks:
-    names = "unstable", "overdamped", "rounded", "safe_dt"
-    return built(Checks, **dict(zip(names, map(xp.asarray, found), strict=True)))
 
 
 def eigenvalues(products: Float[Array, "3 3"], exact: bool) -> tuple[Number, Number]:
@@ -173,15 +117,17 @@ def amplification(
     if limit == math.inf:
         return jnp.zeros_like(x), jnp.ones_like(x)
     if traits.langevin:  # These lose no stability to a slow oscillation.
-        return jnp.where(x < y, jnp.log(size / _MOST_DAMPING), 0), 0.5 / size
+        # Past the limit, the growth sets in steeply.
+        return jnp.where(x < y, 10 * jnp.log(size / limit), 0), 0.5 / size
     parts = limit / 2
     u, v = x / parts, y / parts
     # An oscillation grows a little at any step, unless its damping makes up for it.
-    allowed = 0.1 / steps + jnp.abs(x)
+    # The safe step keeps that within the limits of `_heating`.
+    allowed = 0.1 / steps + 0.2 * jnp.abs(x)
     if first_order:
         squared, slow = (1 + u) ** 2 + v * v, allowed / (y * y)
     else:
         squared = (1 + u + (u * u - v * v) / 2) ** 2 + (v + u * v) ** 2
-        slow = parts * jnp.cbrt(4 * allowed / y**4)
+        slow = parts * jnp.minimum(jnp.cbrt(allowed / y**4), 0.35 / y)
     excess = parts / 2 * jnp.log(squared) - jnp.maximum(x, 0)
     return jnp.where(x < y, excess, 0), jnp.minimum(parts / size, slow)

@@ -5,7 +5,6 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -14,14 +13,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._checks import is_traced
 from .._numerics import built, unpickling
 from ..backend import Backend, Mapped, on_device
-from ..diagnostics import Checks, check_run, report_failures
+from ..diagnostics import Checks, check_adaptive_run, check_run, report_failures
 from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status
 from ..equations import AbstractSDE, check_sde
 from ._call import Call, planned
 from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._plot import plot_ensemble
-from ._state import Endpoint, SimulationState
+from ._state import Endpoint, SimulationState, noise_of
 
 _MAX_BYTES = 2**32
 
@@ -36,8 +35,8 @@ class Simulation(eqx.Module):
         accepted_steps: For each path, the steps that it took.
         rejected_steps: For each path, the steps that it tried and gave up.
         solver: The name of the solver that was used.
-        checks: With fixed steps, whether they were stable and fine enough to trust. This
-            is how to learn it under `jax.jit`, where there can be no warning.
+        checks: Whether the steps were stable and fine enough to trust. This is how
+            to learn it under `jax.jit`, where there can be no warning.
         observed: What `observe` found, in its structure, with a first axis over paths.
         backend: "native" or "xla", whichever ran the paths.
     """
@@ -155,30 +154,30 @@ def simulate(
         raise TypeError("simulate needs a key, or start= to go on from an earlier run.")
     call = Call(sde, solver, control, paths, ts, batch_size, mesh, throw, max_bytes)
     problem, plan = planned(call, key, per_path, observe, start)
-    return _report(problem, plan, plan.run(backend, progress))
+    return _report(sde, problem, plan, plan.run(backend, progress))
 
 
-def _report(problem: Problem, plan: Plan, run: Mapped) -> Simulation:
+def _report(sde: AbstractSDE, problem: Problem, plan: Plan, run: Mapped) -> Simulation:
     """Raise or warn of what went wrong, and put the results on the device."""
     solve, paths, outcome, end = plan.solve, plan.paths, run.each, run.each.end
     assert end is not None
     if problem.start is not None:
         outcome = _with_earlier_failures(outcome, problem.start.failed)
-    found, checks = (outcome.ys, outcome.observed, end.y), None
-    counts = outcome.accepted, outcome.rejected
+    found = outcome.ys, outcome.observed, end.y
+    counts, earlier = (outcome.accepted, outcome.rejected), _earlier(sde, problem.start)
     if isinstance(solve, FixedSteps):
         probed = run.sampled.with_farthest(outcome.ys if end.y is None else end.y)
-        checks = check_run(solve, probed, paths, run.backend)
+        checks = check_run(solve, probed, paths, run.backend, earlier)
         counts = solve.counts(outcome.status)
+    else:
+        times = problem.sde.t0, problem.times, problem.sde.t1
+        checks = check_adaptive_run(solve, outcome, times, run.backend, earlier)
     if plan.throw:
         found = report_failures(outcome._replace(ys=found), paths, checks)
-    if checks:
-        Checks.warn(checks)
+    Checks.warn(checks)
     fields = problem.times, *found[:2], outcome.status != 0, *counts
     ts, ys, observed, failed, accepted, rejected = on_device(fields)
     end = ys if end.y is None else found[2], *end[1:], *_place(problem.sde, plan.used)
-    if checks is None and not is_traced(fields):  # Then every other leaf is JAX's.
-        end = jax.device_put(end)
     return built(
         Simulation,
         ts=ts,
@@ -192,6 +191,14 @@ def _report(problem: Problem, plan: Plan, run: Mapped) -> Simulation:
         backend=run.backend,
         _end=end,
     )
+
+
+def _earlier(sde: AbstractSDE, start: SimulationState | None) -> tuple[float, int]:
+    """Bounds on the time and the steps of the runs before this one."""
+    if start is None:
+        return 0.0, 0
+    origin = sde.t0 if sde.direction * (start.t - sde.t0) > 0 else 0.0
+    return abs(start.t - origin), noise_of(start)[1]
 
 
 def _with_earlier_failures(outcome: Outcome, failed: Bool[Array, " paths"]) -> Outcome:

@@ -43,7 +43,7 @@ class BAOAB(AbstractLangevinSolver):
 
     levy_area: ClassVar[type[Increment]] = diffrax.BrownianIncrement
     minimal_levy_area: ClassVar = diffrax.AbstractBrownianIncrement
-    traits: ClassVar[Traits] = Traits(langevin=True, weak_order=2)
+    traits: ClassVar[Traits] = Traits(langevin=True, any_friction=True, weak_order=2)
 
     def first_memory(self, step: LangevinStep, x: Leaves) -> Leaves:
         return step.acceleration(x)

@@ -28,7 +28,9 @@ class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
 
     The next step reuses a(x'). The error estimate is Simpson's rule minus the midpoint
     rule in v', plus the error in damping the noise, and h/2 times that in x'. So it
-    costs no gradient. It is the first choice for Langevin dynamics with a smooth potential.
+    costs no gradient. It is the first choice for trajectories in a smooth potential.
+    Each step takes (hω)⁴/72 of an oscillation's energy, so under light friction a long
+    run is too cold; `BAOAB` suits that case.
 
     It takes a `LangevinSDE`, or Diffrax's two underdamped Langevin terms on a path that
     carries K. γ and u may be numbers, or vary by leaf or by coordinate.
@@ -37,7 +39,7 @@ class SORT(AbstractLangevinSolver, diffrax.AbstractAdaptiveSolver):
     Langevin MCMC"; Foster, section 5.1.
     """
 
-    traits: ClassVar[Traits] = Traits(langevin=True, weak_order=3)
+    traits: ClassVar[Traits] = Traits(langevin=True, weak_order=3, stability=2.5)
 
     def first_memory(self, step: LangevinStep, x: Leaves) -> Leaves:
         return step.acceleration(x)

@@ -25,6 +25,7 @@ class Traits:
             "diagonal", "commutative" and "general". Each includes those before it.
         tests_commutation: It tests for itself, at run time, that the noise commutes.
         langevin: It takes Langevin dynamics alone.
+        any_friction: A Langevin solver gives the velocity its variance at any γh.
         derivatives: How often it differentiates the diffusion.
         drift_derivatives: How often it differentiates the drift.
         exact_drift: It follows the drift by a flow that the user vouches for.
@@ -38,7 +39,8 @@ class Traits:
             fixed before their noise is seen.
         weak_order: On smooth equations.
         stability: The largest λh for which it does not amplify dy = −λ y dt. With
-            `exact_drift` there is no limit.
+            `exact_drift` there is no limit. With `langevin` it is the largest ωh for an
+            oscillation.
         calculus: "ito", "stratonovich", "either" or None, from its Diffrax base classes.
         levy_area: The increments to give it, from its `levy_area`.
         error_estimate: Whether it is a `diffrax.AbstractAdaptiveSolver`.
@@ -47,6 +49,7 @@ class Traits:
     noise: Noise = "general"
     tests_commutation: bool = False
     langevin: bool = False
+    any_friction: bool = False
     derivatives: int = 0
     drift_derivatives: int = 0
     exact_drift: bool = False
@@ -78,7 +81,11 @@ _DIFFRAX_SOLVERS: tuple[tuple[Any, Traits], ...] = (
     (diffrax.SlowRK, Traits(noise="commutative", weak_order=2)),
     (diffrax.ItoMilstein, dataclasses.replace(_MILSTEIN, dense_diffusion=True)),
     (diffrax.StratonovichMilstein, _MILSTEIN),
-    (diffrax.AbstractFosterLangevinSRK, Traits(langevin=True, weak_order=2)),
+    (diffrax.ALIGN, Traits(langevin=True, weak_order=2)),
+    (
+        diffrax.AbstractFosterLangevinSRK,
+        Traits(langevin=True, weak_order=2, stability=2.5),
+    ),
     (diffrax.SemiImplicitEuler, Traits(langevin=True)),
     (diffrax.LeapfrogMidpoint, Traits(inner_times=True)),
     (diffrax.AbstractImplicitSolver, Traits(stability=math.inf)),

@@ -1,4 +1,4 @@
-"""Fixed steps that cannot be trusted say so, and sound ones stay quiet."""
+"""Steps that cannot be trusted say so, and sound ones stay quiet."""
 
 import re
 import warnings
@@ -111,6 +111,84 @@ def test_rounding_that_swamps_the_noise_is_reported(dtype):
         return
     with pytest.warns(RuntimeWarning, match="rounding.*float64"):
         assert dsig.simulate(sde, key=0, paths=256, dt=0.1).checks.rounded
+
+
+def creeping(t, y, args):
+    return jnp.array([args[0] - args[1] * (y[0] - 300), -args[2] * y[1]])
+
+
+def creeping_sde(start=300.0, speed=0.1, pull=0.0, rate=1.0, t1=1):
+    noise = lambda t, y, args: jnp.array([0, 1.0])
+    return dsig.SDE(creeping, noise, [start, 0], 0, t1, args=(speed, pull, rate))
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        {"dt": 1e-4},
+        {"dt": 1e-3},
+        pytest.param({"atol": 1e-2, "dtmax": 2e-4}, marks=slow),
+    ],
+)
+def test_a_drift_that_is_lost_in_rounding_is_reported(steps, dtype):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run = dsig.simulate(creeping_sde(), key=0, paths=64, **steps)
+    is_wrong = abs(run.ys[0, 0, 0] - 300.1) > 0.005
+    assert is_wrong == run.checks.rounded == len(caught) == (dtype == np.float32)
+    assert all(re.search("drift.*rounding.*float64", str(x.message)) for x in caught)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rate": 5000.0},
+        {"start": 299.0, "speed": 0.0, "pull": 1.0, "t1": 10},
+        {"start": 1e4, "t1": 0.2},
+    ],
+    ids=["beside a fast mode", "stalled far from equilibrium", "few units"],
+)
+def test_other_lost_drifts_are_reported(options):
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        dsig.simulate(creeping_sde(**options), key=0, paths=64, dt=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "dt"),
+    [
+        ({}, 0.01),
+        ({"start": 0.0}, 1e-4),
+        ({"speed": 0.0}, 1e-4),
+        ({"speed": 1e-5}, 1e-4),
+        ({"speed": 1e-5, "pull": 1.0, "t1": 1000}, 0.01),
+        ({"start": 299.0, "pull": 1.0, "t1": 1000}, 0.01),
+    ],
+    ids=["long steps", "near zero", "at rest", "tiny", "at equilibrium", "settled"],
+)
+def test_a_negligible_loss_is_quiet(options, dt):
+    quietly(creeping_sde(**options), dt, paths=64)
+
+
+@slow
+def test_a_loss_is_judged_by_what_it_does_to_the_coordinate():
+    # The position stalls beside its equilibrium, while the velocity does not vanish.
+    quietly(dsig.LangevinSDE(lambda x, _: x - 300.3, 299.0, 0, 1000, kT=0.0), 0.01)
+    # Steps of a few units round both ways.
+    quietly(dsig.LangevinSDE(lambda x, _: x - 300, 300.0, 0, 10), 2e-4, paths=64)
+    # Noise carries a drift that is far below a unit.
+    quietly(additive(lambda t, y: 0.1, 300.0, 1), 1e-4, paths=64)
+
+
+@slow
+def test_a_lost_drift_shows_in_expectation_and_under_jit():
+    with pytest.warns(RuntimeWarning, match="rounding"):
+        dsig.expectation(creeping_sde(), lambda y: y[0], key=0, paths=16, dt=1e-4)
+
+    def rounded(start):
+        return dsig.simulate(
+            creeping_sde(start), key=0, paths=8, dt=1e-4
+        ).checks.rounded
+
+    assert list(jax.jit(jax.vmap(rounded))(jnp.array([300.0, 0]))) == [True, False]
 
 
 def lorenz(t, y):
