@@ -53,7 +53,8 @@ class AbstractDIRK(
         if not isinstance(self.root_finder, optx.AbstractRootFinder | None):
             raise TypeError(
                 "root_finder must be a root finder of Optimistix or None, but got "
-                f"{describe(self.root_finder)}; pass, say, optimistix.Chord(1e-6, 1e-6)."
+                f"{describe(self.root_finder)}; leave it out, or pass, say, "
+                "optimistix.Newton(1e-4, 1e-4)."
             )
         if self.tags and self.root_finder is None:
             raise ValueError(
@@ -89,6 +90,9 @@ class AbstractDIRK(
 
     def attempt(self, step: Step, y: Y) -> tuple[Y, Y, Bool[Array, ""]]:
         """The state, its error, and whether it was found. If not, they are NaN and ∞."""
+        # A path that has failed must not put NaN into the gradients of the others.
+        alive = all_finite(y)
+        y = jax.tree.map(lambda x: jnp.where(alive, x, 1), y)
         coordinates = Coordinates(y)
         vector, state = coordinates.vector, coordinates.state
         start = vector(y)
@@ -107,7 +111,7 @@ class AbstractDIRK(
         f_early = 4 * (early - first)  # An evaluation would amplify the root's error.
         known = 2 / 3 * f_early + whole
         change, found = stages.solve(1, 1 / 3, known, early)
-        found = found & found_early & all_finite(change)
+        found = alive & found & found_early & all_finite(change)
 
         resolvent = stages.resolvent(1, 1 / 3, change)
         # A step that leaps to a far root can find there a Jacobian that damps any error.
@@ -130,7 +134,7 @@ class AbstractDIRK(
     def _stages(self, drift: Drift, y: Vector) -> Stages:
         if self.root_finder is None:
             return NewtonStages(drift, y, self.max_steps)
-        return RootFinderStages(drift, self.root_finder, self.tags, self.max_steps)
+        return RootFinderStages(drift, y, self.root_finder, self.tags, self.max_steps)
 
     def order(self, terms: Any) -> int:
         return 2

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import select
+from .._numerics import all_finite, like, nan_unless, select
 from ..tracing import sparsity
 from ._brackets import differentiating
 from ._jacobians import Linear, Vector, structure_for
@@ -26,49 +27,82 @@ _CONTRACTION = 0.6
 # iteration has met the rounding inside the drift.
 _TOLERANCE, _FINE_TOLERANCE, _STALLED_TOLERANCE = 3e-4, 1e-6, 1e-2
 _UNROLLED_SWEEPS, _MOST_SWEEPS = 2, 8
+_PERIOD, _ABSOLUTE_IN_PERIOD = 16, 4
 
 
 class Stages(abc.ABC):
     """Solves the stages of one step. Derivatives are those of the exact roots."""
 
-    @abc.abstractmethod
+    drift: Drift
+
     def solve(self, c: float, gamma: float, known: Vector, guess: Vector) -> Solved:
-        """d, and whether it was found."""
+        """d, and whether it was found. If not, d is 0, where derivatives are finite."""
+
+        def search(residual: Linear, guess: Vector) -> tuple[Vector, Array]:
+            d, found = self._search(residual, c, gamma, known, guess)
+            # An output that is not a float would need a tangent of its own.
+            return jnp.where(found, d, 0), found.astype(d.dtype)
+
+        residual = lambda d: d - known - gamma * self.drift(c, d)
+        d, found = jax.lax.custom_root(residual, guess, search, self._inverse, True)
+        return d, found > 0
 
     @abc.abstractmethod
     def resolvent(self, c: float, gamma: float, d: Vector) -> Linear:
         """v ↦ (I − γ h f′(y + d))⁻¹ v, which damps the stiff parts of v."""
 
+    @abc.abstractmethod
+    def _search(
+        self, residual: Linear, c: float, gamma: float, known: Vector, guess: Vector
+    ) -> Solved: ...
+
+    @abc.abstractmethod
+    def _inverse(self, linear: Linear, v: Vector) -> Vector:
+        """For the derivative of a residual. It must not raise."""
+
 
 class RootFinderStages(Stages):
     """By a root finder of Optimistix, and by its own linear solver."""
 
-    def __init__(self, drift: Drift, finder: Any, tags: frozenset, max_steps: int):
-        self.drift, self.finder = drift, finder
+    def __init__(
+        self, drift: Drift, y: Vector, finder: Any, tags: frozenset, max_steps: int
+    ):
+        self.drift, self.y, self.finder = drift, y, finder
         self.tags, self.max_steps = tags, max_steps
         default = lx.AutoLinearSolver(well_posed=True)
         self.linear_solver = getattr(finder, "linear_solver", default)
 
-    def solve(self, c: float, gamma: float, known: Vector, guess: Vector) -> Solved:
-        root = optx.root_find(
-            lambda d, known: d - known - gamma * self.drift(c, d),
-            self.finder,
-            guess,
-            known,
-            max_steps=self.max_steps,
-            adjoint=optx.ImplicitAdjoint(self.linear_solver),
-            throw=False,
-            tags=self.tags,
-        )
-        return root.value, root.result == optx.RESULTS.successful
-
     def resolvent(self, c: float, gamma: float, d: Vector) -> Linear:
         _, linear = jax.linearize(lambda d: d - gamma * self.drift(c, d), d)
-        shape = jax.ShapeDtypeStruct(d.shape, d.dtype)
-        matrix = lx.FunctionLinearOperator(linear, shape, self.tags)
-        return lambda v: (
-            lx.linear_solve(matrix, v, self.linear_solver, throw=False).value
-        )
+        return functools.partial(self._inverse, linear, checked=False)
+
+    def _search(
+        self, residual: Linear, c: float, gamma: float, known: Vector, guess: Vector
+    ) -> Solved:
+        options = {"max_steps": self.max_steps, "throw": False, "tags": self.tags}
+        root = optx.root_find(lambda d, _: residual(d), self.finder, guess, **options)
+        # A finder's atol may be below what the last digits of the state do to the residual.
+        d, eps = root.value, 4 * float(jnp.finfo(guess.dtype).eps)
+        nudge = eps * (abs(self.y) + abs(d)) * like(np.resize([1, -1], d.size), d)
+        left = residual(d)
+        rounding = abs(residual(d + nudge) - left) + eps * (abs(d) + abs(known))
+        is_exact = jnp.all(abs(left) <= rounding) & all_finite(rounding)
+        return d, (root.result == optx.RESULTS.successful) | is_exact
+
+    def _inverse(self, linear: Linear, v: Vector, *, checked: bool = True) -> Vector:
+        """If `checked`, a solve that fails gives NaN."""
+
+        def solve(tags: frozenset, linear: Linear, v: Vector) -> Vector:
+            shape = jax.ShapeDtypeStruct(v.shape, v.dtype)
+            matrix = lx.FunctionLinearOperator(linear, shape, tags)
+            found = lx.linear_solve(matrix, v, self.linear_solver, throw=False)
+            succeeded = found.result == lx.RESULTS.successful
+            return nan_unless(succeeded, found.value) if checked else found.value
+
+        # Lineax's own derivatives raise for the whole batch if one path's solve fails.
+        tags = self.tags, lx.transpose_tags(self.tags)
+        solves = (functools.partial(solve, x) for x in tags)
+        return jax.lax.custom_linear_solve(linear, v, *solves)
 
 
 class _Iterate(NamedTuple):
@@ -114,28 +148,24 @@ class NewtonStages(Stages):
     def resolvent(self, c: float, gamma: float, d: Vector) -> Linear:
         return self.structure.factor(self._jacobian(c, d), 1, gamma).solve
 
-    def solve(self, c: float, gamma: float, known: Vector, guess: Vector) -> Solved:
-        def search(residual: Linear, guess: Vector) -> tuple[Vector, Array]:
-            improve = functools.partial(self._improve, residual, gamma, known)
-            zero = jnp.zeros((), guess.dtype)
-            start = _Iterate(guess, zero, jnp.asarray(False), jnp.int32(0))
-            if not self.structure.unrolled:  # Or a second copy to compile costs more.
-                start = improve(self.first_jacobian, start, fresh=False)
-            end = jax.lax.while_loop(
-                lambda x: ~x.found & (x.count < self.max_steps),
-                lambda x: improve(self._jacobian(c, x.d), x, fresh=True),
-                start,
-            )
-            # An output that is not a float would need a tangent of its own.
-            return end.d, end.found.astype(guess.dtype)
+    def _search(
+        self, residual: Linear, c: float, gamma: float, known: Vector, guess: Vector
+    ) -> Solved:
+        improve = functools.partial(self._improve, residual, gamma, known)
+        zero = jnp.zeros((), guess.dtype)
+        start = _Iterate(guess, zero, jnp.asarray(False), jnp.int32(0))
+        if not self.structure.unrolled:  # Or a second copy to compile costs more.
+            start = improve(self.first_jacobian, start, fresh=False)
+        end = jax.lax.while_loop(
+            lambda x: ~x.found & (x.count < self.max_steps),
+            lambda x: improve(self._jacobian(c, x.d), x, fresh=True),
+            start,
+        )
+        return end.d, end.found
 
-        def solve_tangent(linear: Linear, v: Vector) -> Vector:
-            matrix = self.structure.entries(linear, jnp.zeros(v.shape, v.dtype))
-            return self.structure.factor(matrix, 0, -1).solve(v)
-
-        residual = lambda d: d - known - gamma * self.drift(c, d)
-        d, found = jax.lax.custom_root(residual, guess, search, solve_tangent, True)
-        return d, found > 0
+    def _inverse(self, linear: Linear, v: Vector) -> Vector:
+        matrix = self.structure.entries(linear, jnp.zeros(v.shape, v.dtype))
+        return self.structure.factor(matrix, 0, -1).solve(v)
 
     def _improve(
         self,
@@ -163,7 +193,9 @@ class NewtonStages(Stages):
             change = change + jnp.minimum(size, change.max())
             small = abs(left) <= self.tolerance * change + rounding
             pending = jnp.where(small, 0, abs(correction))
-            shrinks = pending.max() <= _CONTRACTION * abs(x.correction).max()
+            shrinks = _shrinks(
+                pending, abs(x.correction), reach + abs(known), start.count
+            )
             take = x.going & shrinks
             near = abs(left) <= _STALLED_TOLERANCE * change + rounding
             near = near | (abs(correction) <= 8 * self.eps * size)
@@ -194,3 +226,19 @@ class NewtonStages(Stages):
             found,
             start.count + 1,
         )
+
+
+def _shrinks(new: Vector, old: Vector, sizes: Vector, count: Array) -> Array:
+    """Whether a correction is enough smaller than the one before it.
+
+    In absolute terms, a large coordinate can hide the divergence of a small one. Relative
+    to their sizes, one that others drive from near zero fails at any damping. So a long
+    search takes the two tests in turns.
+    """
+    test = lambda weights: (weights * new).max() <= _CONTRACTION * (weights * old).max()
+    if new.size == 1:
+        return test(1)
+    relative = lambda: test(jnp.where(sizes > 0, 1 / sizes, 0))
+    return jax.lax.cond(
+        count % _PERIOD < _ABSOLUTE_IN_PERIOD, lambda: test(1), relative
+    )

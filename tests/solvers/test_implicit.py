@@ -338,3 +338,64 @@ def test_adaptive_steps_keep_the_variance_of_a_fast_variable_and_its_effect():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dsig.ShiftedDIRK(**options)
+
+
+def _saturating(y):
+    return jnp.array([y[1] - 20 * y[0] ** 3, y[0] - 100 * y[1] / (0.1 + abs(y[1]))])
+
+
+def _two_wells(y):
+    return jnp.array([5 * (y[0] - y[0] ** 3) + y[1], 50 * (jnp.sin(y[0]) - y[1])])
+
+
+@pytest.mark.parametrize("field", [_saturating, pytest.param(_two_wells, marks=slow)])
+def test_coordinates_in_units_far_apart_keep_their_solution(field):
+    drift, noise = lambda t, y, u: u * field(y / u), lambda t, y, u: u
+
+    def ends(*units):
+        u = jnp.array(units)
+        sde = dsig.SDE(drift, noise, u / 2, 0, 1, args=u, stiff=True)
+        return dsig.simulate(sde, key=0, paths=1024, dt=1 / 8).ys[:, 0] / u[None]
+
+    for unit in (2.0**10, 2.0**30):
+        for units in ((unit, 1.0), (1.0, unit)):
+            assert_close(ends(*units), ends(1.0, 1.0), 1e-3)
+
+
+@slow
+def test_species_that_others_drive_from_almost_nothing_are_found_in_few_iterations():
+    def chain(t, y):
+        rates = jnp.concatenate([10 * y[:1], 50 * y[1:-1] ** 2])
+        return jnp.pad(rates, (1, 0)) - jnp.pad(rates, (0, 1))
+
+    y0, solver = jnp.array([1, 1e-9, 1e-9, 1e-9]), dsig.ShiftedDIRK(max_steps=6)
+    y1, _, ok = jax.jit(lambda y: one_step(solver, chain, y, jnp.float32(1 / 32)))(y0)
+    assert ok and abs(y1.sum() - 1) < 1e-5
+
+
+def test_a_root_finder_may_ask_for_more_digits_than_the_state_has():
+    sde = dsig.SDE(lambda t, y, _: 50 * (100 - y), lambda t, y, _: 5.0, 100.0, 0, 1)
+    theirs, ours = (
+        dsig.simulate(sde, dsig.ShiftedDIRK(x), key=0, paths=256, dt=1 / 8).ys
+        for x in (optx.Chord(1e-6, 1e-6), None)
+    )
+    assert_close(theirs, ours, 1e-3)
+
+
+@slow
+@float64
+@pytest.mark.parametrize("finder", [None, optx.Newton(1e-10, 1e-10)], ids=bool)
+def test_a_stage_that_fails_leaves_the_gradients_of_the_other_paths(finder, backend):
+    def total(a, starts):
+        sde = dsig.SDE(
+            lambda t, y, a: a * y**2, lambda t, y, a: y / 9, 0.5, 0, 1, args=a
+        )
+        options = {"per_path": {"y0": starts}, "throw": False, "backend": backend}
+        run = dsig.simulate(sde, dsig.ItoDIRK(finder), key=0, dt=1 / 8, **options)
+        return jnp.where(run.failed, 0, run.ys[:, 0]).sum(), run.failed
+
+    starts, h = jnp.array([0.3, 5, -1, 50]), 1e-4
+    slope, failed = jax.grad(total, has_aux=True)(1.0, starts)
+    np.testing.assert_array_equal(failed, [False, True, False, True])
+    difference = (total(1 + h, starts)[0] - total(1 - h, starts)[0]) / (2 * h)
+    np.testing.assert_allclose(slope, difference, rtol=1e-5)
