@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
-from .._checks import describe, import_extra
+from .._checks import as_key, describe, import_extra
 from ..brownian import Stream
 from ._audit import warn_after_warm_up
 from ._host import namespace, to_device, to_host
@@ -95,6 +95,9 @@ class _Kernel:
         model_args: tuple,
         model_kwargs: dict,
     ) -> KernelState:
+        if np.shape(rng_key)[-1:] == (4,) and rng_key.dtype == np.uint32:
+            # NumPyro would take the four words of a legacy key for four keys.
+            rng_key = (as_key if rng_key.ndim == 1 else jax.vmap(as_key))(rng_key)
         is_one = import_extra("numpyro.util", "numpyro").is_prng_key(rng_key)
         model_key, key = (_split if is_one else jax.vmap(_split))(rng_key)
         util = import_extra("numpyro.infer.util", "numpyro")
