@@ -77,22 +77,42 @@ def sharded(
     """
     if mesh is None:
         return function(shared, rows)
-    # One automatic axis, whatever the user's mesh, keeps shardings out of array types.
-    mesh = Mesh(mesh.devices.reshape(-1), ("paths",))
     arrays, static = eqx.partition(shared, eqx.is_array)
+    mesh = _mesh_for(mesh, (arrays, rows))
     spread = jax.shard_map(
         lambda arrays, rows: function(eqx.combine(arrays, static), rows),
         mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec("paths")),
-        out_specs=PartitionSpec("paths"),
+        in_specs=(PartitionSpec(), PartitionSpec(mesh.axis_names)),
+        out_specs=PartitionSpec(mesh.axis_names),
         check_vma=False,
     )
     with _without_context_mesh():
         whole = NamedSharding(mesh, PartitionSpec())
-        result = jax.lax.with_sharding_constraint(spread(arrays, rows), whole)
+        if mesh.explicit_axes:
+            parts = NamedSharding(mesh, PartitionSpec(mesh.explicit_axes))
+            inputs = (
+                jax.sharding.reshard(arrays, whole),
+                jax.sharding.reshard(rows, parts),
+            )
+            result = jax.sharding.reshard(spread(*inputs), whole)
+        else:
+            result = jax.lax.with_sharding_constraint(spread(arrays, rows), whole)
     if (context := jax.sharding.get_abstract_mesh()).empty:
         return result
     return jax.sharding.reshard(result, NamedSharding(context, PartitionSpec()))
+
+
+def _mesh_for(mesh: Mesh, inputs: PyTree[Array]) -> Mesh:
+    """The same devices, with the axes that the inputs' types name, as JAX requires.
+
+    If they name none, one automatic axis keeps shardings out of array types.
+    """
+    for x in jax.tree.leaves(inputs):
+        named = jax.typeof(x).sharding.mesh
+        if named.size == mesh.size and named.axis_names:
+            devices = mesh.devices.reshape(named.axis_sizes)
+            return Mesh(devices, named.axis_names, axis_types=named.axis_types)
+    return Mesh(mesh.devices.reshape(-1), ("paths",))
 
 
 def _without_context_mesh() -> Any:

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._checks import as_count, describe, is_traced, require
@@ -159,7 +161,7 @@ def _cast(label: str, x: Any, own: Any, sde: AbstractSDE) -> Array:
             f"per_path's {label} must be real, as the equation's own is, but got "
             f"{describe(x)}."
         )
-    dtype = jax.typeof(own).dtype
+    x, dtype = _unsharded(x), jax.typeof(own).dtype
     if jax.typeof(own).weak_type and jnp.issubdtype(dtype, jnp.floating):
         dtype = sde.time_dtype  # A Python float has taken the state's precision.
     if is_traced(x) or x.dtype != dtype:
@@ -168,4 +170,16 @@ def _cast(label: str, x: Any, own: Any, sde: AbstractSDE) -> Array:
         require(
             x, np.isfinite(np.asarray(x)).all(), f"per_path's {label} must be finite"
         )
-    return jax.device_put(x)
+    return x if is_traced(x) else jax.device_put(x)
+
+
+def _unsharded(x: Any) -> Any:
+    """Any device may read any row, which JAX refuses along an explicitly sharded axis."""
+    if not isinstance(x, jax.Array) or (mesh := jax.typeof(x).sharding.mesh).empty:
+        return x
+    if is_traced(x):
+        whole = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.reshard(x, whole) if mesh.explicit_axes else x
+    if x.is_fully_addressable:
+        return np.asarray(x)
+    return multihost_utils.process_allgather(x, tiled=True)

@@ -65,6 +65,32 @@ print(1, run(None).ys.sum())
     np.testing.assert_allclose(sums, sums[-1], rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_per_path_arrays_may_be_sharded():
+    script = """
+import jax, numpy as np, diffrax_sig as dsig
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+ours = dsig.device_mesh(cpu_cores=4)
+sde = dsig.SDE(lambda t, y, k: -k * y, lambda t, y, k: 1.0, 1.0, 0, 1, args=1.0)
+def show(x, **options):
+    own = lambda x: {"y0": x, "args": x}
+    run = lambda x: dsig.simulate(sde, key=0, per_path=own(x), dt=0.25, **options).ys
+    slopes = jax.jit(jax.grad(lambda x: run(x).sum()))(x)
+    print(*np.ravel(run(x)), *np.ravel(jax.jit(run)(x)), *np.asarray(slopes))
+x = np.linspace(0, 1, 8, dtype="f")
+show(x)
+for kind in (AxisType.Explicit, AxisType.Auto):
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
+    spread = jax.device_put(x, NamedSharding(mesh, PartitionSpec("b")))
+    show(spread)
+    show(spread, mesh=ours)
+    with jax.set_mesh(mesh):
+        show(spread, mesh=mesh, backend="xla" if kind == AxisType.Explicit else None)
+"""
+    expected, *rows = np.loadtxt(output_of(python("-c", script)).splitlines())
+    np.testing.assert_allclose(rows, np.tile(expected, (6, 1)), atol=1e-5)
+
+
 def test_a_mesh_asked_for_too_late_is_explained():
     with pytest.raises(RuntimeError, match="before any other JAX operation"):
         dsig.device_mesh(cpu_cores=jax.local_device_count() + 1)
