@@ -14,7 +14,7 @@ from ._builder import graph_of
 from ._dependence import keeps_coordinates
 from ._graph import Graph, Source, present_values
 from ._smoothness import flaws_of
-from ._traced import trace
+from ._traced import Traced, trace
 
 NEWEST_TESTED = 0, 12, 1
 
@@ -68,10 +68,21 @@ def _moves_agree() -> bool:
     )
 
 
-def _replaced(x: Any) -> Any:
+def _with_slope(slope: float) -> Any:
     function = jax.custom_jvp(jnp.tanh)
-    function.defjvp(lambda xs, changes: (jnp.tanh(xs[0]), changes[0]))
-    return function(x)
+    function.defjvp(lambda xs, changes: (jnp.tanh(xs[0]), slope * changes[0]))
+    return function
+
+
+def _rules_are_told_apart() -> bool:
+    one, again, two = (Traced("a check", _with_slope(k), _KNOTS) for k in (1, 1, 2))
+    return one == again != two and _flaws(_with_slope(1)) == {"replaced derivative"}
+
+
+def _through_a_reference(x: Any) -> Any:
+    held = jax.new_ref(jnp.zeros_like(x))
+    held[...] = x
+    return held[...]
 
 
 _CHECKS: dict[str, Callable[[], bool]] = {
@@ -87,5 +98,6 @@ _CHECKS: dict[str, Callable[[], bool]] = {
     "jumps and roots": lambda: (
         _flaws(lambda x: jnp.where(x > 0, 1, jnp.sqrt(x))) == {"jump", "root"}
     ),
-    "custom derivatives": lambda: _flaws(_replaced) == {"replaced derivative"},
+    "custom derivatives": _rules_are_told_apart,
+    "references": lambda: not _flaws(Traced("a check", _through_a_reference, _KNOTS)),
 }

@@ -20,7 +20,14 @@ from .._numerics import built
 from ._arguments import combined, is_array, settings, split
 from ._likeness import contents_of, program_key
 from ._operations import MOVES
-from ._walker import constants, equations, opened, programs_in, with_own_constants
+from ._walker import (
+    constants,
+    equations,
+    opened,
+    programs_in,
+    with_own_constants,
+    without_own_references,
+)
 
 # The hashes of the latest programs that came out the same twice.
 _repeatable: collections.deque[int] = collections.deque(maxlen=256)
@@ -178,7 +185,7 @@ def _trace(function: Callable[..., Any], static: Any, arrays: list[Any]) -> Any:
         return results
 
     with jax.disable_jit(False):
-        return jax.make_jaxpr(run)(*arrays), outputs[0]
+        return without_own_references(jax.make_jaxpr(run)(*arrays)), outputs[0]
 
 
 def _summary(program: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Walking a jaxpr. A program is a `Jaxpr` or a `ClosedJaxpr`, which JAX 0.12 merges."""
 
 import copy
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -122,6 +123,23 @@ def constants(program: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         for part in programs_in(equation):
             yield from constants(part)
+
+
+def without_own_references(program: Any) -> Any:
+    """The program with plain arrays in place of the references that it makes.
+
+    Under `jax.checkpoint`, JAX loses the derivative of what is written to one. It has no
+    public name for this rewriting, so if that fails the references stay.
+    """
+    if not any(
+        x.primitive.name in ("new_ref", "empty_ref") for x in equations(program)
+    ):
+        return program
+    try:
+        state = vars(sys.modules["jax._src.state.discharge"])
+        return state.get("discharge_state2", state["discharge_state"])(program)
+    except Exception:
+        return program
 
 
 def with_own_constants(program: Any) -> Any:

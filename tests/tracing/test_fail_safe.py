@@ -145,18 +145,20 @@ def test_a_custom_gradient_runs_and_is_followed():
     assert_close(jax.grad(lambda a: drift_alone(a)[0])(2.0), 5, 1e-5)
 
 
-def test_what_is_written_to_a_reference_is_read_back():
-    def diffusion(t, y, args):
+def test_what_is_written_to_a_reference_is_read_back(backend):
+    def diffusion(t, y, a):
         held = jax.new_ref(jnp.zeros_like(y))
-        held[...] = y
+        lax.fori_loop(0, 2, lambda k, _: jax.ref.addupdate(held, ..., a * y / 2), None)
         return held[...]
 
-    sde, plain = (
-        dsig.SDE(ZERO, g, 1.0, 0, 1, "stratonovich")
-        for g in (diffusion, lambda t, y, a: y)
-    )
-    assert sde.noise == "scalar" and sde.reading.diffusion.rough
-    assert_close(end(sde, paths=64, dt=0.1), end(plain, paths=64, dt=0.1), 1e-5)
+    def ends(a):
+        sde = dsig.SDE(ZERO, diffusion, 1.0, 0, 1, "stratonovich", a)
+        return end(sde, paths=4096, dt=0.1, backend=backend)
+
+    # The mean of exp(a W) is exp(a²/2), and so is its derivative at a = 1.
+    for samples in jax.jvp(ends, (1.0,), (1.0,)):
+        assert_mean(samples, np.exp(0.5))
+    assert_close(jax.grad(lambda a: ends(a).mean())(1.0), samples.mean(), 1e-4)
 
 
 def test_a_reference_that_a_field_closes_over_is_read_when_it_runs():

@@ -130,6 +130,11 @@ def test_flaws_in_the_state(flaw, field):
         assert flaw in found.rough
 
 
+def test_what_a_reference_holds_may_depend_on_everything():
+    found = reading(squared_through_a_reference)
+    assert found.reads_time and found.rough and not (found.rowwise or found.commutes)
+
+
 def test_the_normal_law_is_not_rough():
     assert not reading(lambda t, y, a: jax.scipy.stats.norm.cdf(y)).rough
 
