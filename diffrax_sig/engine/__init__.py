@@ -13,10 +13,11 @@ from ._schedule import (
     break_times,
     check_steps,
     count_steps,
+    count_times,
     make_schedule,
     save_times,
 )
-from ._stages import Stages
+from ._stages import Stages, least_result_bytes
 from ._stepper import Carry, Stepper, without_span
 
 __all__ = [
@@ -38,10 +39,12 @@ __all__ = [
     "break_times",
     "check_steps",
     "count_steps",
+    "count_times",
     "finest_step",
     "flat_states",
     "grid_for",
     "has_nan",
+    "least_result_bytes",
     "make_schedule",
     "needs_tree",
     "queue_length",

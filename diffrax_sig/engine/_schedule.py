@@ -120,6 +120,14 @@ def ordered_ends(sde: AbstractSDE) -> tuple[Any, Any]:
     return require((low, high), low < high, expected, t0=sde.t0, t1=sde.t1)
 
 
+def count_times(ts: Any) -> int:
+    """How many save times or fixings there are, without reading them."""
+    try:
+        return len(ts)
+    except TypeError:
+        return 1
+
+
 def save_times(sde: AbstractSDE, ts: Any) -> Float[Array, " saves"]:
     """Checked save times, in NumPy unless they are traced."""
     low, high = ordered_ends(sde)

@@ -26,7 +26,13 @@ from ..observe import (
     read_observer,
 )
 from ..tracing import find_jump_times, find_jump_tracers
-from ._schedule import for_any_path, ordered_ends, save_times, warn_of_hidden_jumps
+from ._schedule import (
+    count_times,
+    for_any_path,
+    ordered_ends,
+    save_times,
+    warn_of_hidden_jumps,
+)
 
 Y = PyTree[Array]
 Time = Float[Array, ""]
@@ -263,6 +269,13 @@ class Stages(eqx.Module):
             tuple(None if x.saves_memory else memory for x, memory in pairs),
             tuple(memory if x.saves_memory else None for x, memory in pairs),
         )
+
+
+def least_result_bytes(observe: PyTree, sde: AbstractSDE) -> int:
+    """A bound on `Stages.result_bytes` that reads neither functions nor fixings."""
+    fixings = (x.planned()[1] for x in as_stages(observe)[0])
+    count = sum(count_times(x) for x in fixings if x is not None)
+    return count * sde.time_dtype.itemsize
 
 
 def _any(flags: Iterable[Any]) -> Bool[Array, ""]:

@@ -3,6 +3,7 @@
 For a few short paths, that work would take several times as long as the paths.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 from jax.sharding import Mesh
@@ -10,10 +11,10 @@ from jaxtyping import PyTree
 
 from ..backend import Plans, is_transforming
 from ..brownian import Stream
-from ..engine import read_inputs
+from ..engine import count_times, least_result_bytes, read_inputs
 from ..equations import AbstractSDE
 from ._counters import Counters
-from ._plan import Plan, Problem, StepControl
+from ._plan import Plan, Problem, StepControl, check_output
 from ._state import SimulationState, noise_of, resumed
 
 _plans = Plans(lambda both: both[1].steps)
@@ -55,7 +56,10 @@ def _planned(
         sde, per_path, paths, "start" if start else "paths"
     )
     control.check()
+    # First from the number of times alone, since very many take long even to read.
+    check = functools.partial(check_output, sde, paths, count_times(ts))
+    check(least_result_bytes(observe, sde), max_bytes)
     problem = Problem.of(sde, solver, control, ts, observe, inputs, paths, start)
-    problem.check_output(max_bytes)
+    check(problem.observed_bytes, max_bytes)
     noise = Counters(*noise_of(start)) if start else Counters(Stream.from_key(key))
     return problem, Plan.of(problem, control, noise, batch_size, mesh, throw)

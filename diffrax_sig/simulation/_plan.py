@@ -143,18 +143,26 @@ class Problem(NamedTuple):
         repeats = self.start is not None and self.times[0] == times.dtype.type(sde.t0)
         return count, int(repeats)
 
-    def check_output(self, limit: int) -> None:
-        saves, counters = self.times.size, 12  # A path's status and two step counts.
-        state = sum(y.nbytes for y in jax.tree.leaves(self.sde.y0))
-        observed = self.stages.result_bytes(self.sde) if self.stages else 0
-        size = self.paths * (saves * state + observed + counters)
-        if size > as_count("max_bytes", limit, most=2**62):
-            more = ", with what is observed," * bool(observed)
-            raise ValueError(
-                f"{self.paths} paths at {saves} save times{more} take "
-                f"{size / 2**30:.3g} GiB, over the limit of {limit / 2**30:.3g} GiB; "
-                "save fewer, or raise max_bytes."
-            )
+    @property
+    def observed_bytes(self) -> int:
+        """For one path."""
+        return self.stages.result_bytes(self.sde) if self.stages else 0
+
+
+def check_output(
+    sde: AbstractSDE, paths: int, saves: int, observed: int, limit: int
+) -> None:
+    """`observed` is in bytes for one path."""
+    saved = saves * sum(y.nbytes for y in jax.tree.leaves(sde.y0))
+    size = paths * (saved + observed + 12)  # With a status and two counts of steps.
+    if size > as_count("max_bytes", limit, most=2**62):
+        more = ", with what is observed," * bool(observed)
+        raise ValueError(
+            f"{paths} paths at {saves} save time{'s' * (saves != 1)}{more} take "
+            f"{size / 2**30:.3g} GiB or more, over the limit of {limit / 2**30:.3g} "
+            f"GiB; {'observe less' if observed > saved else 'save fewer'}, or raise "
+            "max_bytes."
+        )
 
 
 class Plan(NamedTuple):
@@ -206,15 +214,16 @@ class Plan(NamedTuple):
             del options["quasi"]
             solve = AdaptiveSteps.of(sde, solver, times, stream, **options)
             steps = control.max_steps
+            if not (stages and stages.stops):  # A path that stops may need few.
+                solve = solve.checked_against(steps, control.dtmax, throw)
         if start is not None and inputs is not None:
             solve = replaced(solve, stepper=inputs.with_room(solve.stepper))
         used = Counters(stream, ALL, 0)
         if isinstance(solve, FixedSteps) and solve.tree is None and not solve.quasi:
             cuts = counters.cuts + problem.cuts()[0]
             used = Counters(stream, counters.cells + steps, cuts)
-        return Plan(
-            solve, paths, batch_size, steps, size, times.size * size, mesh, throw, used
-        )
+        outputs = times.size * size + problem.observed_bytes // sde.time_dtype.itemsize
+        return Plan(solve, paths, batch_size, steps, size, outputs, mesh, throw, used)
 
     def with_stream(self, stream: Stream) -> "Plan":
         """For a run that does not go on from another."""

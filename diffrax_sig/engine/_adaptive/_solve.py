@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._checks import as_count, as_float, as_positive, describe, is_traced, require
+from ..._checks import (
+    as_count,
+    as_float,
+    as_positive,
+    describe,
+    is_traced,
+    require,
+    warn,
+)
 from ..._numerics import all_finite, replaced, select
 from ...backend import Lanes, default_batch_size, from_cells
 from ...brownian import OneStep, Stream
@@ -47,6 +55,7 @@ _MOST_LEVELS = 40
 # Shares of the span: the longest step, that where a field depends on time, and the first.
 _LONGEST, _LONGEST_IF_FORCED, _FIRST = 1 / 8, 1 / 128, 1 / 32
 _FIRST_IF_UNCHECKED = 1 / 1024
+_EACH_STOP = "A step ends on each save time, fixing and break"
 
 
 def queue_length(sde: AbstractSDE) -> int:
@@ -190,6 +199,36 @@ class AdaptiveSteps(eqx.Module):
         rows = ts.size if is_traced(ts) else int(np.sum(ts != ts.dtype.type(sde.t1)))
         stepper = Stepper(without_span(sde), solver, stages)
         return AdaptiveSteps(stepper, rules, stream, inputs, rows, stop_on_failure)
+
+    def checked_against(
+        self, max_steps: int, dtmax: float | None, throw: bool
+    ) -> "AdaptiveSteps":
+        """Refuse, or without `throw` warn, if no tolerance would let a path finish."""
+        stops = self.rules.stops
+        if is_traced(stops):  # Which times are distinct shows only at run time.
+            if not throw or len(stops.times) <= max_steps:
+                return self
+            expected = (
+                f"{_EACH_STOP}, so max_steps={max_steps} must be at least their number"
+            )
+            count = require(stops.count, stops.count <= max_steps, expected)
+            rules = replaced(self.rules, stops=stops._replace(count=count))
+            return replaced(self, rules=rules)
+        least, cause, remedy = int(stops.count), _EACH_STOP, "save fewer times"
+        if dtmax is not None and least <= max_steps:
+            # Rounding may let a step be a little longer than dtmax.
+            longest = float(dtmax) * 1.001 + float(np.spacing(abs(stops.times).max()))
+            least = int(np.ceil(np.diff(stops.times.astype(float)) / longest).sum())
+            cause, remedy = f"No step is longer than dtmax={dtmax}", "lengthen dtmax"
+        if least > max_steps:
+            message = (
+                f"{cause}, so a path needs at least {least} steps at any tolerance, but "
+                f"got max_steps={max_steps}; raise max_steps well above that, or {remedy}."
+            )
+            if throw:
+                raise ValueError(message)
+            warn(message)
+        return self
 
     def __call__(self, indices: Int[Array, "*paths"]) -> tuple[Outcome, None]:
         lanes, streams = Lanes.of(indices), self.stream.child(indices)
