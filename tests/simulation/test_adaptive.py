@@ -287,6 +287,36 @@ def test_hopeless_solves_end_with_their_cause():
         run(0.5, 1e-6)
 
 
+def test_steps_that_no_tolerance_can_save_are_counted_beforehand():
+    sde, ts = dsig.SDE(ZERO, ONE, 0.0, 0, 1), np.linspace(0, 1, 100_001)
+    run = lambda **options: dsig.simulate(sde, key=0, paths=4, atol=1.0, **options)
+    fixings = dsig.observe.At(ts, lambda t, y, args: y)
+    for options in ({"ts": ts}, {"observe": fixings}):
+        with pytest.raises(
+            ValueError, match=r"save time.* 100000 steps.*max_steps=65536"
+        ):
+            run(**options)
+    with pytest.raises(ValueError, match=r"dtmax=0.01, .* at least 100 steps"):
+        run(dtmax=0.01, max_steps=99)
+    # Exactly enough, since a repeated time takes no step.
+    few = {"ts": np.linspace(0, 1, 65).repeat(2), "dt": 1.0}
+    assert np.all(run(**few, max_steps=64).accepted_steps == 64)
+    with pytest.warns(RuntimeWarning, match="at least 64 steps"):
+        assert run(**few, max_steps=63, throw=False).failed.all()
+
+
+@pytest.mark.slow
+def test_traced_save_times_are_counted_and_paths_that_stop_are_not():
+    sde, ts = dsig.SDE(ONE, ZERO, 0.0, 0, 1), np.linspace(0, 1, 65, dtype=np.float32)
+    options = {"key": 0, "paths": 4, "atol": 1.0, "max_steps": 32}
+    run = jax.jit(lambda ts: dsig.simulate(sde, ts=ts, **options).ys)
+    assert_close(run(np.ceil(ts))[0], np.ceil(ts), 1e-6)
+    with pytest.raises(Exception, match="each save time"):
+        jax.block_until_ready(run(ts))
+    early = dsig.observe.FirstPassage(lambda t, y, args: 0.1 - y, stop=True)
+    assert not dsig.simulate(sde, ts=ts, observe=early, **options).failed.any()
+
+
 def test_the_short_way_skips_no_sampled_time():
     steps = []
 

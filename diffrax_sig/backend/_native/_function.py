@@ -26,6 +26,7 @@ from ._reversible import reversible
 # Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
 _MOST_OPERATIONS = 6000
 _DERIVATIVE_GROWTH = 4
+_PER_EQUATION = 2
 # LLVM takes minutes over more.
 _MOST_IF_FORCED = 60_000
 # Each is a sum that every lane carries. XLA makes matrix products of a network's.
@@ -99,6 +100,8 @@ class PathFunction:
 
         def read() -> PathProgram:
             most = _MOST_OPERATIONS * _DERIVATIVE_GROWTH**self.order
+            # A long program of scalars, as of many observers, has no rows for XLA either.
+            most = max(most, _PER_EQUATION * sum(1 for _ in equations(self.closed)))
             most = _MOST_IF_FORCED if is_forced else min(most, _MOST_IF_FORCED)
             return PathProgram(self.closed, self.sampled, rows, axes, most)
 
