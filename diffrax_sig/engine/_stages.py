@@ -24,6 +24,7 @@ from ..observe import (
     as_stages,
     clock_order,
     read_observer,
+    with_warnings,
 )
 from ..tracing import find_jump_times, find_jump_tracers
 from ._schedule import (
@@ -61,7 +62,7 @@ class Stages(eqx.Module):
         fixings: The same for each stage that has times of its own.
         jumps: An observed function may jump in t.
         poles: One divides by something that time may take to zero.
-        jumps_in_state: One jumps in y, which its derivatives miss.
+        state_jumps: For each stage, whether its function jumps in y.
         version: Changes with what the observed functions compute.
         value_bytes: The size of what the function of each stage returns.
     """
@@ -73,7 +74,7 @@ class Stages(eqx.Module):
     structure: Any = eqx.field(static=True)
     jumps: bool = eqx.field(static=True)
     poles: bool = eqx.field(static=True)
-    jumps_in_state: bool = eqx.field(static=True)
+    state_jumps: tuple[bool, ...] = eqx.field(static=True)
     version: int = eqx.field(static=True)
     value_bytes: tuple[int, ...] = eqx.field(static=True)
 
@@ -81,6 +82,7 @@ class Stages(eqx.Module):
     def of(observe: PyTree, sde: AbstractSDE, ts: Float[Array, " saves"]) -> "Stages":
         """`ts` is from `save_times`."""
         given, structure = as_stages(observe)
+        _check_stops(given)
         read = [read_observer(x.source, sde) for x in given]
         readings = [reading for reading, _ in read if reading]
         planned = [x.planned() for x in given]
@@ -100,7 +102,7 @@ class Stages(eqx.Module):
             structure,
             any(x.jumps_in_time for x in readings),
             any(x.poles_in_time for x in readings),
-            any("jump" in x.in_state for x in readings),
+            tuple(x is not None and "jump" in x.in_state for x, _ in read),
             hash(tuple(x.fingerprint for x in readings)),
             tuple(size for _, size in read),
         )
@@ -175,6 +177,25 @@ class Stages(eqx.Module):
     @property
     def stops(self) -> bool:
         return any(x.stops for x in self.members)
+
+    @property
+    def jumps_in_state(self) -> bool:
+        """Whether an observed function jumps in y, which its derivatives miss."""
+        return any(self.state_jumps)
+
+    def with_warnings(
+        self, sde: AbstractSDE, states: PyTree, observed: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """What all paths gave, with a warning in each derivative that would mislead."""
+        t, y = np.zeros((), sde.time_dtype), sde.y0
+        W = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), sde.noise_shape)
+        fields: Any = t, t, y, y, W, None, None, sde
+        empty = Stretch(*fields, version=self.version)
+        results = self.structure.flatten_up_to(observed)
+        states, results = with_warnings(
+            self.members, self.state_jumps, empty, states, results
+        )
+        return states, self.structure.unflatten(results)
 
     def stretch(
         self,
@@ -281,6 +302,15 @@ def least_result_bytes(observe: PyTree, sde: AbstractSDE) -> int:
 def _any(flags: Iterable[Any]) -> Bool[Array, ""]:
     traced = [x for x in flags if x is not False]
     return jnp.asarray(functools.reduce(operator.or_, traced or [False]))
+
+
+def _check_stops(stages: list[AbstractStage]) -> None:
+    whole = [x for x in stages if x.needs_whole_path]
+    if whole and any(x.stops for x in stages):
+        raise ValueError(
+            f"{type(whole[0].source).__name__} needs every path to run to t1, but got an "
+            "observer with stop=True; leave stop out, or read that observer's .time."
+        )
 
 
 def _checked_fixings(stage: AbstractStage, ts: Any, sde: AbstractSDE) -> Array | None:

@@ -1,9 +1,12 @@
 """Quantities of a whole path, for `observe=`. Every `fn` is fn(t, y, args)."""
 
 from ._base import AbstractFunctionObserver, AbstractObserver, as_stages, read_observer
+from ._derivatives import with_warnings
 from ._extremes import Maximum, Minimum
 from ._integral import Integral
+from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
+from ._printing import summarised
 from ._saved import At, Noise
 from ._stage import AbstractStage, Saved, Stop, clock_order
 from ._stretch import Between, Stretch
@@ -17,6 +20,7 @@ __all__ = [
     "FirstPassage",
     "Integral",
     "Maximum",
+    "MeanPassageTime",
     "Minimum",
     "Noise",
     "Passage",
@@ -26,5 +30,7 @@ __all__ = [
     "as_stages",
     "clock_order",
     "read_observer",
+    "summarised",
     "undated",
+    "with_warnings",
 ]

@@ -2,15 +2,13 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..signature import flatten
 from ._base import AbstractFunctionObserver, AbstractObserver
-from ._level import Level, kinds
+from ._entries import minima
 from ._stretch import Function, Stretch, Time, Y, value_of
 
 
@@ -25,16 +23,7 @@ class _AbstractExtreme(AbstractFunctionObserver, AbstractObserver):
     def update(self, memory: Any, step: Stretch) -> PyTree[Array]:
         (so_far, unravel), step = ravel_pytree(memory), step.seen_by(self.fn)
         values = lambda t, y: self.side * flatten(step.value(self.fn, t, y))
-        form = kinds(step, values)
-
-        def lowest(chosen: Any) -> Array:
-            entry = lambda t, y: jnp.where(chosen, values(t, y), 0).sum()
-            return Level(step, entry, *form).minimum
-
-        if so_far.size == 1:
-            low = Level(step, lambda t, y: values(t, y)[0], *form).minimum[None]
-        else:
-            low = jax.vmap(lowest)(np.eye(so_far.size, dtype=bool))
+        low = minima(step, values, so_far.size)
         return unravel(self.side * jnp.minimum(self.side * so_far, low))
 
 
@@ -45,6 +34,10 @@ class Minimum(_AbstractExtreme):
     fn, so the result has the right law but is not a function of the steps alone. It is at
     most 0 exactly when `FirstPassage(fn)` finds a time. What the noise does not drive
     directly, such as a position, is interpolated by a cubic.
+
+    The cost is linear in the number of entries if each is driven by one noise, or if there
+    are few noises. An entry that is not linear in the state must also read one coordinate
+    alone, and not t. Otherwise each entry takes a gradient of its own.
 
     Attributes:
         fn: Returns a real number, or an array or a pytree for a minimum of each entry.

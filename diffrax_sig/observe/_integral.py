@@ -11,6 +11,17 @@ from ._base import AbstractFunctionObserver, AbstractObserver
 from ._stretch import Function, Stretch, Time, Y, value_of
 
 
+def compensated_sum(
+    total: PyTree, lost: PyTree, dt: Time, rate: PyTree
+) -> tuple[PyTree, PyTree]:
+    """total + dt · rate by Kahan's summation, and what rounding has lost so far."""
+    change = combine((dt, rate), (1, lost))
+    after = add(total, change)
+    rest = lambda x, a, b: jnp.where(jnp.isfinite(b), x - (b - a), 0)
+    # Rounding has no derivative.
+    return after, jax.lax.stop_gradient(jax.tree.map(rest, change, total, after))
+
+
 class Integral(AbstractFunctionObserver, AbstractObserver):
     """∫ fn(t, y, args) dt from t0 to t1, or until the path stops.
 
@@ -36,12 +47,7 @@ class Integral(AbstractFunctionObserver, AbstractObserver):
             # A function with no finite slope here is left to the trapezoid.
             finite = lambda x: jnp.where(jnp.isfinite(x), x, 0)
             mean = add(mean, jax.tree.map(finite, self._correction(step)))
-        total, lost = memory
-        change = combine((step.t1 - step.t0, mean), (1, lost))
-        after = add(total, change)
-        # Kahan's summation. Rounding has no derivative.
-        rest = lambda x, a, b: jnp.where(jnp.isfinite(b), x - (b - a), 0)
-        return after, jax.lax.stop_gradient(jax.tree.map(rest, change, total, after))
+        return compensated_sum(*memory, step.t1 - step.t0, mean)
 
     def result(self, memory: Any) -> PyTree[Array]:
         return memory[0]

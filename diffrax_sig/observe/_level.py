@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._numerics import combine, like, safe_divide, safe_sqrt, select, sign
+from .._numerics import add, combine, like, safe_divide, safe_sqrt, select, sign
+from ..backend import traced_once
+from ..equations import AbstractSDE
 from ..signature import flatten
 from ..tracing import depends_on
 from ._line_search import LineMinimum, Number, line_minimum
-from ._stretch import Between, Noises, Stretch, Time, Y
+from ._stretch import Between, Function, Noises, Stretch, Time, Y
 
 Distance = Callable[[Time, Y], Number]
 
@@ -27,6 +29,8 @@ Distance = Callable[[Time, Y], Number]
 _REACH = 4.0
 # How much further than the bridge goes to look for a local minimum.
 _LOOK_AHEAD = 3.0
+# In standard deviations of a step, how far away the opposite barrier must be.
+_ROOM = 3.0
 # In float32 a d beyond this, or its inverse, is rescaled so that it can be squared.
 _LARGEST_PLAIN = 2.0**32
 
@@ -69,11 +73,12 @@ class Scale(NamedTuple):
     bend: Any
 
     @staticmethod
-    def at(step: Stretch, d: Distance, t: Time, y: Y) -> "Scale":
+    def at(heading: Callable[..., Heading], along: Callable[..., Any], y: Y) -> "Scale":
+        """`along(f, y, heading)` is f(y) with its derivative along that heading."""
         # The sign of a single noise is cheaper to apply once than in every derivative.
-        at = lambda y: heading(step, d, t, y, signed=True)
-        slope = lambda y: jax.jvp(lambda y: at(y).s, (y,), (at(y).move,))
-        (s, rise), (_, bend) = jax.jvp(slope, (y,), (at(y).move,))
+        at = lambda y: heading(y, signed=True)
+        slope = lambda y: along(lambda y: at(y).s, y, at(y))
+        (s, rise), (_, bend) = along(slope, y, at(y))
         return Scale(sign(s) * s, -rise, sign(s) * bend)
 
     @property
@@ -139,7 +144,7 @@ class Cubic(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Level:
-    """The function d over a step.
+    """The function d over a step. Its arithmetic serves a vector too; see `_entries`.
 
     Attributes:
         fn: d in the user's units.
@@ -157,8 +162,42 @@ class Level:
     bends: bool
 
     @staticmethod
-    def of(step: Stretch, d: Distance) -> "Level":
-        return Level(step, d, *kinds(step, d))
+    def of(step: Stretch, fn: Function) -> "Level":
+        """Of an observer's function, which gives one number."""
+        d = lambda t, y: step.value(fn, t, y).reshape(())
+        return Level(seen := step.seen_by(fn), d, *kinds(seen, d))
+
+    @functools.cached_property
+    def measured(self) -> list[tuple[Heading, Scale]]:
+        """At each end. These are the slowest part to trace, so their traces are shared."""
+        step, d = self.step, self.d
+        if self.bends:
+            measure = jax.jit(lambda t, y: _measured(step, d, True, t, y))
+            return [measure(*end) for end in step.ends]
+        # Its gradient is then all that counts, so one trace serves every such function.
+        shared = step.t0, step.t1, step.W, step.sde, self.varies
+        return [
+            traced_once(_measured_by_gradient, *shared, t, y, jax.grad(d, 1)(t, y))
+            for t, y in step.ends
+        ]
+
+    def of_entries(self, noises: Noises) -> Array:
+        """A value for each noise, laid out like a normal."""
+        return noises
+
+    def _across(self, normal: Noises, noises: Noises) -> Number:
+        return jnp.sum(normal * self.of_entries(like(noises, normal)), 0)
+
+    def _uniform(self, normals: Noises) -> Number:
+        """Φ(−normal · normals).
+
+        Functions of one path that the noise drives alike share it, those that it drives
+        independently do not, and a maximum is antithetic to the minimum.
+        """
+        normal = self.bridge.normal
+        # With one noise nothing here has a derivative, and the normals are float32 anyway.
+        normal = normal.astype(np.float32) if normals.size == 1 else normal
+        return jax.lax.erfc(self._across(normal, normals) * 0.5**0.5) / 2
 
     @property
     def reach(self) -> Number:
@@ -193,37 +232,38 @@ class Level:
     def rises(self) -> Bool[Array, ""]:
         return jnp.less(*self.values)
 
-    @functools.cached_property
-    def _headings(self) -> list[Heading]:
-        return [heading(self.step, self.d, *end) for end in self.step.ends]
+    @property
+    def headings(self) -> list[Heading]:
+        return [x for x, _ in self.measured]
 
     @functools.cached_property
     def opposed(self) -> Bool[Array, ""]:
         """Whether the noise that lowers d at one end raises it at the other."""
-        first, second = self._headings
-        return jnp.sum(first.normal * second.normal) < -0.99
+        first, second = self.headings
+        return jnp.sum(first.normal * second.normal, 0) < -0.99
 
     def _line_minimum(self, a: Number, depth: Number) -> LineMinimum:
         """Between opposed ends, or else on the way down by `a` in noise or `depth` in d."""
-        ends, moves = self.step.ends, [x.move for x in self._headings]
+        way = jnp.minimum(jnp.maximum(a, depth / self.bridge.low.s), self.reach)
+        return self.search(jax.lax.stop_gradient(way))
+
+    def search(self, way: Number) -> LineMinimum:
+        moves = [x.move for x in self.headings]
+        return line_minimum(self.d, *self.line(self.step.ends, moves, way))
+
+    def line(self, ends: Any, moves: list[Y], way: Number) -> tuple[Any, Any]:
+        """From the lower of these ends, the two points (t, y) to search between."""
         (t, y), other, move = select(
             self.rises, (*ends, moves[0]), (*ends[::-1], moves[1])
         )
-        way = jnp.minimum(jnp.maximum(a, depth / self.bridge.low.s), self.reach)
-        below = combine((1, y), (-_LOOK_AHEAD * jax.lax.stop_gradient(way), move))
-        return line_minimum(self.d, (t, y), select(self.opposed, other, (t, below)))
+        below = combine((1, y), (-_LOOK_AHEAD * way, move))
+        return (t, y), select(self.opposed, other, (t, below))
 
     @functools.cached_property
     def bridge(self) -> "Bridge":
-        step, ends = self.step, self.step.ends
-        if self.varies:
-            scales = [Scale.at(step, self.d, *end) for end in ends]
-        else:
-            scales = [Scale(heading(step, self.d, *end).s, None, None) for end in ends]
-        normals = [x.normal for x in self._headings]
-        low, high, normal = select(
-            self.rises, (*scales, normals[0]), (*scales[::-1], normals[1])
-        )
+        scales = [x for _, x in self.measured]
+        low, high = select(self.rises, scales, scales[::-1])
+        normal = select(self.rises[None], *(x.normal for x in self.headings))
         moves = low.is_usable
         low = low.or_constant(moves, 1)
         # An end where the noise has no direction, as at the centre of a disc, borrows it.
@@ -250,12 +290,12 @@ class Level:
     @functools.cached_property
     def exponential_draw(self) -> Number:
         """−log U for the uniform U that sets the minimum, which falls as this grows."""
-        bridge, between, h = self.bridge, self.between, self.step.h
-        first = like(-jnp.log(_uniform(bridge.normal, between.normals)), h)
+        between, h = self.between, self.step.h
+        first = like(-jnp.log(self._uniform(between.normals)), h)
         if between.halves is None:
             return first
-        second = like(-jnp.log(_uniform(bridge.normal, between.halves[1])), h)
-        (middle, gap), halves = self._middle, (first, second)
+        second = like(-jnp.log(self._uniform(between.halves[1])), h)
+        (middle, gap), halves = self.middle, (first, second)
         near, far = select(self.rises, halves, halves[::-1])
         lowest = lambda a, b, e: (a + b - safe_sqrt((a - b) ** 2 + h * e)) / 2
         a = -jnp.minimum(lowest(0, middle, near), lowest(middle, gap, far))
@@ -267,12 +307,11 @@ class Level:
         return self.step.between
 
     @property
-    def _middle(self) -> tuple[Number, Number]:
+    def middle(self) -> tuple[Number, Number]:
         """A standard bridge from 0 at the lower end: its midpoint and its other end."""
         assert self.between.halves is not None
         gap = self.bridge.gap * jax.lax.rsqrt(self.bridge.ratio)
-        bulge = like(self.between.halves[0], gap)
-        return gap / 2 + jnp.sum(self.bridge.normal * bulge), gap
+        return gap / 2 + self._across(self.bridge.normal, self.between.halves[0]), gap
 
     @functools.cached_property
     def _lowest_without_noise(self) -> Number:
@@ -293,7 +332,7 @@ class Level:
         low, normal, gap, ratio, moves = self.bridge
         area = self.step.h * self.exponential_draw
         if (wall := self.step.wall) is not None:  # The path has not gone through it.
-            area = area * (1 - jnp.maximum(jnp.sum(wall * normal), 0) ** 2)
+            area = area * (1 - jnp.maximum(self._across(normal, wall), 0) ** 2)
         a = safe_divide(area, gap + safe_sqrt(gap * gap + 2 * ratio * area))
         depth = jnp.maximum(low.depth(a, self.reach), 0)
         least = self.lower - depth
@@ -309,6 +348,49 @@ class Level:
         low = low if low.slope is None else low._replace(slope=side * low.slope)
         return side * low.distance(jnp.abs(_capped(self.lower)), self.reach)[0]
 
+    @property
+    def deviations(self) -> tuple[Number, Number]:
+        """How far the lower and the higher end are above 0, in the step's own noise."""
+        (*_, gap, ratio, _), h = self.bridge, self.step.h
+        low = self.clearance * jnp.sqrt(ratio / h)
+        return low, jnp.maximum(low + gap * jax.lax.rsqrt(ratio * h), 0)
+
+    @property
+    def is_crowded(self) -> Bool[Array, ""] | bool:
+        """Whether noise that leads away from d = 0 could meet another barrier."""
+        if not self.driven:
+            return False
+        step, (t, y) = self.step, self.step.ends[0]
+        s, normal, _ = heading(step, self.d, t, y)
+        # At the centre of a disc any direction will do.
+        normal = jnp.where(s > 0, normal, normal.size**-0.5)
+        move = step.diffusion(t, y)(step.as_noise(_ROOM * jnp.sqrt(step.h) * normal))
+        return self.d(t, add(y, move)) <= 0
+
+    @functools.cached_property
+    def _approach(self) -> tuple[Number, Any, Any]:
+        """The distance to 0 in noise, whether the noise lasts, and what a search shows.
+
+        That is whether it settles the passage, and whether the path stays above 0.
+        """
+        depth = _capped(jnp.maximum(self.lower, 0))
+        a, lasts = self.bridge.low.distance(depth, self.reach)
+        if not self.bends:
+            return a, lasts, None
+        # The path has reached a local minimum between its ends, and never lower.
+        search = self._line_minimum(a, depth)
+        return (
+            a,
+            lasts,
+            (search.clears | (self.opposed & search.touches), search.clears),
+        )
+
+    @property
+    def is_decided(self) -> Bool[Array, ""]:
+        """Whether the chance of a passage is 0 or 1 whatever the bridge does."""
+        _, lasts, shown = self._approach
+        return jnp.logical_not(lasts) | (shown is not None and shown[0])
+
     def passage(self) -> tuple[Bool[Array, ""], Number]:
         """Whether `minimum` is at most 0, and the chance that it is not, given the ends.
 
@@ -317,25 +399,21 @@ class Level:
         clear = self._lowest_without_noise > 0
         if not self.driven:
             return ~clear, like(clear, self.lower)
-        (low, normal, gap, ratio, moves), h = self.bridge, self.step.h
-        depth = _capped(jnp.maximum(self.lower, 0))
-        a, lasts = low.distance(depth, self.reach)
-        search = self._line_minimum(a, depth) if self.bends else None
+        (*_, gap, ratio, moves), h = self.bridge, self.step.h
+        a, lasts, shown = self._approach
         exponent = 2 / h * a * (gap + ratio * a)
         touch = jnp.where(lasts, jnp.exp(-exponent), 0)
         if self.between.halves is None:
-            missed = like(_uniform(normal, self.between.normals), touch) > touch
+            missed = like(self._uniform(self.between.normals), touch) > touch
             chance = 1 - touch
         else:
             missed = (self.exponential_draw < exponent) | jnp.logical_not(lasts)
-            a, (middle, gap) = a * jnp.sqrt(ratio), self._middle
+            a, (middle, gap) = a * jnp.sqrt(ratio), self.middle
             rate = -4 / h * jnp.maximum(a + middle, 0)
             both = (1 - jnp.exp(rate * a)) * (1 - jnp.exp(rate * (a + gap)))
             chance = self.between.either(jnp.where(lasts, both, 1), 1 - touch)
-        if search is not None:
-            # The path has reached a local minimum between its ends, and never lower.
-            above = search.clears
-            known = above | (self.opposed & search.touches)
+        if shown is not None:
+            known, above = shown
             missed, chance = select(known, (above, like(above, h)), (missed, chance))
         missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
         return ~missed, jnp.where(moves, chance, like(clear, chance))
@@ -370,18 +448,24 @@ def kinds(step: Stretch, d: Callable[[Time, Y], Any]) -> tuple[bool, bool, bool,
     return driven, smooth, varies, varies and depends_on(slope, y)
 
 
+def _measured(
+    step: Stretch, d: Distance, varies: bool, t: Time, y: Y
+) -> tuple[Heading, Scale]:
+    at = functools.partial(heading, step, d, t)
+    along = lambda f, y, heading: jax.jvp(f, (y,), (heading.move,))
+    found = at(y)
+    return found, Scale.at(at, along, y) if varies else Scale(found.s, None, None)
+
+
+def _measured_by_gradient(
+    t0: Time, t1: Time, W: Any, sde: AbstractSDE, varies: bool, t: Time, y: Y, slope: Y
+) -> tuple[Heading, Scale]:
+    product = lambda a, b: like(jnp.sum(a * b).real, t)
+    d = lambda _, y: sum(jax.tree.leaves(jax.tree.map(product, slope, y)))
+    return _measured(Stretch(t0, t1, y, y, W, None, None, sde), d, varies, t, y)
+
+
 def _capped(d: Number) -> Number:
     """Infinity, as of a barrier that is switched off, must not become NaN."""
     most = float(np.finfo(d.dtype).max) ** 0.5
     return jnp.clip(d, -most, most)
-
-
-def _uniform(normal: Noises, normals: Noises) -> Number:
-    """Φ(−normal · normals).
-
-    Functions of one path that the noise drives alike share it, those that it drives
-    independently do not, and a maximum is antithetic to the minimum.
-    """
-    # With one noise nothing here has a derivative, and the normals are float32 anyway.
-    normal = normal.astype(np.float32) if normal.size == 1 else normal
-    return jax.lax.erfc(jnp.sum(normal * like(normals, normal)) * 0.5**0.5) / 2

@@ -49,7 +49,8 @@ class _Sample(NamedTuple):
 def line_minimum(d: Callable[..., Number], start: Any, end: Any) -> LineMinimum:
     """The bottom of d(t, y) on the line between two points, if it falls and then stops.
 
-    It is exact for a parabola and for two straight pieces, and so is its derivative.
+    It is exact for a parabola and for two straight pieces, and so is its derivative. If
+    t is a vector, each entry of d has a line of its own in the same entry of t and of y.
     """
 
     def sample(end: Any, fraction: Number) -> _Sample:
@@ -60,9 +61,9 @@ def line_minimum(d: Callable[..., Number], start: Any, end: Any) -> LineMinimum:
 
     zero = jnp.zeros_like(start[0])
     first, last = jax.lax.stop_gradient((sample(end, zero), sample(end, zero + 1)))
-    gradients = jax.lax.stop_gradient(
-        [flatten(jax.grad(d, 1)(*point)) for point in (start, end)]
-    )
+    rows = lambda y: flatten(y).reshape(*zero.shape, -1)
+    gradient = jax.grad(lambda t, y: d(t, y).sum(), 1)
+    gradients = jax.lax.stop_gradient([rows(gradient(*x)) for x in (start, end)])
     # What has risen and still falls has been through a pole.
     levels = (last.slope > _LEVELLED * first.slope) & (last.value <= first.value)
     found = (first.slope < 0) & ((last.slope > 0) | levels) & jnp.isfinite(sum(last))
@@ -77,7 +78,7 @@ def line_minimum(d: Callable[..., Number], start: Any, end: Any) -> LineMinimum:
         bottom = jnp.minimum(bottom, new.value)
 
     steepest = jnp.maximum(-near.slope, far.slope)
-    blur = jnp.sum(jnp.abs(gradients[0] * flatten(start[1])))
+    blur = jnp.sum(jnp.abs(gradients[0] * rows(start[1])), -1)
     slack = 8 * jnp.finfo(bottom.dtype).eps * (steepest + blur)
     touches = found & (bottom <= slack)
     convex = (near.slope >= _STEEPENED * first.slope) & (
@@ -93,7 +94,7 @@ def line_minimum(d: Callable[..., Number], start: Any, end: Any) -> LineMinimum:
 
 def _are_parallel(a: Array, b: Array) -> Any:
     """Entry by entry, so that the coordinates may have any units."""
-    if a.size == 1:
+    if a.shape[-1] == 1:
         return True
     largest = jnp.abs(a) == jnp.abs(a).max()
     ratio = jnp.where(largest, b / a, 0).sum() / like(largest.sum(), a)

@@ -6,6 +6,7 @@ inside that step are worked out once, when the path is finished.
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,32 +15,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._checks import describe
+from .._checks import describe, is_traced
 from .._numerics import add, combine, like, safe_divide, safe_sqrt, select
+from ..backend import is_staging
 from ..signature import flatten
 from ._base import AbstractFunctionObserver
+from ._derivatives import NO_NOISE, TIME, influence, warning_in_derivatives
 from ._level import Cubic, Level, heading
 from ._line_search import Number, line_minimum
+from ._printing import summarised
 from ._stage import AbstractStage, Flag, Saved, Stop, clock_order
 from ._stretch import Between, Function, Stretch, Time, Y
 
 _NEWTON_STEPS = 4
-# In standard deviations of a step, how far away the opposite barrier must be.
-_ROOM = 3.0
 
 
-class Passage(NamedTuple):
+class _Pair(NamedTuple):
+    time: Float[Array, "..."]
+    survival: Float[Array, "..."]
+
+
+class Passage(_Pair):
     """What `FirstPassage` finds.
 
     Attributes:
-        time: The first time that fn ≤ 0, or infinity. Whether there is one jumps with
-            the parameters, which a gradient does not see.
+        time: The first time that fn ≤ 0, or infinity. It jumps with the parameters, so
+            its derivative is biased and warns; see `MeanPassageTime`.
         survival: The probability of no passage given the steps, which is continuous in
             the parameters. It is 0 or 1 where paths stop, or no noise drives fn.
     """
 
-    time: Float[Array, "..."]
-    survival: Float[Array, "..."]
+    __slots__ = ()
+
+    @property
+    def time(self) -> Float[Array, "..."]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        time = super().time
+        if not is_traced(time) or is_staging():
+            return time
+        # In forward mode outside jit, that it is read is all that shows of its use.
+        return warning_in_derivatives(time, TIME, staged=False)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.time, self.survival))
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.survival if index in (1, -1) else tuple(self)[index]
+
+    def __repr__(self) -> str:
+        return summarised("Passage", time=super().time, survival=self.survival)
 
 
 class PassageMemory(NamedTuple):
@@ -95,10 +118,6 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
     def functions(self) -> tuple[Function, ...]:
         return (self.fn,)
 
-    def _level(self, step: Stretch) -> Level:
-        d = lambda t, y: step.value(self.fn, t, y).reshape(())
-        return Level.of(step.seen_by(self.fn), d)
-
     def init(self, empty: Stretch) -> tuple[PassageMemory, Flag]:
         memory = self.start(empty)
         return memory, self.stops and memory.passed
@@ -127,7 +146,7 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         return memory, step.y1, self.stops and memory.passed
 
     def update(self, memory: PassageMemory, step: Stretch) -> PassageMemory:
-        passed, survival = self._level(step).passage()
+        passed, survival = Level.of(step, self.fn).passage()
         now = tuple(getattr(step, name) for name in _KEPT)
         last = select(memory.passed, memory.last, now)
         passed, survival = memory.passed | passed, memory.survival * survival
@@ -144,15 +163,8 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
 
     def is_crowded(self, memory: PassageMemory, step: Stretch) -> Flag:
         """Whether noise that leads away from the barrier could meet another in the step."""
-        level = self._level(step)
-        if not level.driven:
-            return False
-        t, y = level.step.ends[0]
-        s, normal, _ = heading(step, level.d, t, y)
-        # At the centre of a disc any direction will do.
-        normal = jnp.where(s > 0, normal, normal.size**-0.5)
-        move = step.diffusion(t, y)(step.as_noise(_ROOM * jnp.sqrt(step.h) * normal))
-        return ~memory.passed & (level.d(t, add(y, move)) <= 0)
+        crowded = Level.of(step, self.fn).is_crowded
+        return crowded is not False and ~memory.passed & crowded
 
     def locate(
         self, memory: PassageMemory, blank: Stretch
@@ -169,7 +181,7 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         # Only a path that starts past the barrier, or has not moved, has an empty step.
         empty = step.h == 0
         t1 = jnp.where(empty, step.t0 + step.sde.direction, step.t1)
-        level = self._level(dataclasses.replace(step, t1=t1))
+        level = Level.of(dataclasses.replace(step, t1=t1), self.fn)
         d0, d1 = level.values
         c, leaps = self._fraction(level)
         c = jnp.where(empty | (d0 <= 0), 0, c)
@@ -192,7 +204,8 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
             c = jnp.clip(safe_divide(level.cubic.d0, -level.cubic.r), 0, 1)
         leaps = _leaps(level)
         if level.driven:
-            c = jnp.where(level.bridge.moves, _bridge_passage(level, leaps), c)
+            bridge = *level.deviations, level.rises, level.exponential_draw
+            c = jnp.where(level.bridge.moves, _bridge_passage(*bridge, leaps), c)
         return c, leaps
 
     def cut(self, memory: Passage, stop: Stop) -> Passage:
@@ -202,6 +215,14 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
 
     def finish(self, memory: Passage, saved: Saved) -> Passage:
         return memory
+
+    def with_warnings(self, result: Passage, empty: Stretch) -> Passage:
+        if (noise := influence(empty, self.fn)) == "none":
+            return result
+        if noise == "indirect":
+            return warning_in_derivatives(result, NO_NOISE)
+        time, survival = jax.tree.leaves(result)
+        return Passage(warning_in_derivatives(time, TIME, eager=is_staging()), survival)
 
 
 class _UndatedPassage(FirstPassage):
@@ -217,6 +238,7 @@ def undated(stage: AbstractStage) -> AbstractStage:
     return _UndatedPassage(stage.fn) if type(stage) is FirstPassage else stage
 
 
+@jax.jit
 def _first_root(cubic: Cubic) -> Number:
     """By bisection, and a step of Newton's method that carries the derivative."""
     fixed = jax.lax.stop_gradient(cubic)
@@ -242,7 +264,10 @@ def _leaps(level: Level) -> Bool[Array, ""] | bool:
     return level.opposed & line_minimum(level.d, *level.step.ends).touches
 
 
-def _bridge_passage(level: Level, leaps: Any) -> Number:
+@jax.jit  # One trace serves every barrier of a run.
+def _bridge_passage(
+    low: Number, high: Number, rises: Any, draw: Number, leaps: Any
+) -> Number:
     """The fraction c of the step at which a bridge that reaches the barrier first does.
 
     With A and B the distances of its ends in standard deviations, x = c/(1 − c) is an
@@ -250,14 +275,10 @@ def _bridge_passage(level: Level, leaps: Any) -> Number:
     passage, the uniform behind the minimum is uniform below the passage's probability.
     So it serves again, and a nearer barrier is always reached first.
     """
-    (*_, gap, ratio, _), h = level.bridge, level.step.h
-    low = level.clearance * jnp.sqrt(ratio / h)
-    high = jnp.maximum(low + gap * jax.lax.rsqrt(ratio * h), 0)
-    exponent = jnp.where(leaps, 0, 2 * jnp.maximum(low, 0) * high)
-    exponent = exponent - level.exponential_draw
+    exponent = jnp.where(leaps, 0, 2 * jnp.maximum(low, 0) * high) - draw
     quantile = jnp.clip(jnp.exp(jnp.minimum(exponent, 0)), 1e-10, 1 - 1e-6)
     ends = jnp.minimum(jnp.abs(low), 1e6), jnp.minimum(high, 1e6)
-    A, B = select(level.rises, ends, ends[::-1])
+    A, B = select(rises, ends, ends[::-1])
     alpha = _inverse_gaussian_score(quantile, A * B)
     # √x solves a quadratic. Each form of its root is free of cancellation on one side.
     total = safe_sqrt(alpha * alpha + 4 * A * B) + jnp.abs(alpha)

@@ -51,12 +51,14 @@ class AbstractStage(eqx.Module):
         changes_state: `apply` may return another y1, so a solver cannot reuse its fields.
         has_memory: There is something to `resume` from.
         saves_memory: The memory, of floats, is kept at each save time as the state is.
+        needs_whole_path: Its result would be wrong in a run whose paths stop.
     """
 
     samples_between: ClassVar[bool] = False
     changes_state: ClassVar[bool] = False
     has_memory: ClassVar[bool] = True
     saves_memory: ClassVar[bool] = False
+    needs_whole_path: ClassVar[bool] = False
 
     @property
     def source(self) -> Any:
@@ -118,6 +120,10 @@ class AbstractStage(eqx.Module):
     @abc.abstractmethod
     def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
         """The result for the path."""
+
+    def with_warnings(self, result: Any, empty: Stretch) -> PyTree[Array]:
+        """The results of all paths, marked where their derivatives would mislead."""
+        return result
 
 
 def clock_order(time: Time, sde: AbstractSDE) -> Time:

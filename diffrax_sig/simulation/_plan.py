@@ -241,9 +241,17 @@ class Plan(NamedTuple):
         rows, program = solve.inputs, solve
         if raises or rows is not None:
             program = _Path(replaced(solve, inputs=None), raises)
-        return map_paths(
-            Job(program, *sizes, mesh, progress, has_failed, rows=rows), backend
+        job = Job(program, *sizes, mesh, progress, has_failed, rows=rows)
+        run, stepper = map_paths(job, backend), solve.stepper
+        if stepper.stages is None or not is_traced(run.each):
+            return run
+        # A later run marks what it makes of the memories, which so need no mark here.
+        outcome, end = run.each, run.each.end
+        (ys, y), observed = stepper.stages.with_warnings(
+            stepper.sde, (outcome.ys, end.y), outcome.observed
         )
+        outcome = outcome._replace(ys=ys, observed=observed, end=end._replace(y=y))
+        return run._replace(each=outcome)
 
 
 class _Path(NamedTuple):

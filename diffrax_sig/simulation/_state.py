@@ -14,6 +14,7 @@ from .._numerics import replaced
 from ..brownian import Stream
 from ..engine import Earlier, Inputs, Stages
 from ..equations import AbstractSDE
+from ..observe import summarised
 
 _LAYOUT = struct.Struct("=diII")
 
@@ -83,6 +84,9 @@ class SimulationState(eqx.Module):
         y = jax.tree.map(lambda x: x.squeeze(failed.ndim), y)
         known = t, direction, (cells, cuts), solver
         return SimulationState(y, failed, key, memories, state, *known)
+
+    def __repr__(self) -> str:
+        return summarised("SimulationState", t=self.t, y=self.y, failed=self.failed)
 
 
 def noise_of(state: SimulationState) -> tuple[Stream, int, int]:

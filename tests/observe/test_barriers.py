@@ -204,6 +204,7 @@ def test_a_backward_solve_passes_at_earlier_times():
 
 @pytest.mark.slow
 @pytest.mark.float64
+@pytest.mark.filterwarnings("ignore:The derivative of a state")
 def test_gradients_are_those_of_the_computed_results():
     def results(a):
         sde = dsig.SDE(

@@ -133,6 +133,7 @@ def test_a_path_stops_on_the_near_side_of_a_thin_target():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The derivative of a FirstPassage")
 def test_float32_results_do_not_depend_on_the_units():
     observe = (
         FirstPassage(lambda t, y, scale: 1.5 * scale - y[0]),
