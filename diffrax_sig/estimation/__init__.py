@@ -1,6 +1,6 @@
 """Expectations of a payoff."""
 
-from ._expectation import Expectation, expectation
+from ._expectation import Expectation, Sensitivities, expectation
 from ._mlmc import mlmc
 from ._result import Estimate, Level, MultilevelEstimate
 
@@ -9,6 +9,7 @@ __all__ = [
     "Expectation",
     "Level",
     "MultilevelEstimate",
+    "Sensitivities",
     "expectation",
     "mlmc",
 ]

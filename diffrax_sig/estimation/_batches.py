@@ -21,7 +21,8 @@ from ._couplings import FINE, Cells, Count, CoupledSource, Coupling
 from ._grid import Grid
 from ._lanes import Strands
 from ._moments import SCRAMBLES, SUMMARY_ROWS, summarised
-from ._payoff import End, FlatPayoff, inputs_of, with_inputs
+from ._outputs import inputs_of, with_inputs
+from ._payoff import End, FlatPayoff
 
 # A payoff is NaN for a finite state, or a path failed.
 UNDEFINED, FAILED = 1, 2

@@ -22,6 +22,8 @@ _PILOT, _RARE_PILOT, _RARE_KURTOSIS = 1024, 4096, 100
 _MOST_GROWTH = 8
 # A correction that is clearly this many times the one before it is growing.
 _GROWING = 1.25
+# No sound level has this many times the variance of the payoff on another.
+_WILD = 100
 # The relative error of our normals.
 _NORMAL_ERROR = 1e-7
 
@@ -99,11 +101,12 @@ class Giles:
     def _refine(self) -> None:
         self._add_levels((self.min_levels or LEAST_LEVELS) - 1)
         while self._may_move(self.levels[0]) and self._is_unstable(*self.levels[:2]):
-            self.levels, self.coupled = _moved_up(self.levels), self.coupled[1:]
-            self._add_levels(1)
+            self._drop_coarsest()
         while True:
+            while self._may_move(self.levels[0]) and self._has_wild_paths():
+                self._drop_coarsest()
             plan = self._cheapest()
-            self.sampler.expect(plan)
+            self.sampler.expect(plan, is_wild=self._has_wild_paths())
             self._check_precision()
             size, noise = (x[: self.values] / self.rmse for x in self.bias)
             is_full = len(self.levels) >= self.max_levels
@@ -121,6 +124,11 @@ class Giles:
                 return
             else:
                 self._add_levels(1)
+
+    def _drop_coarsest(self) -> None:
+        self._add_levels(1)
+        self.levels = _moved_up(self.levels)
+        self.coupled = [x for x in self.coupled if x.steps > self.levels[0].steps]
 
     def _has_small_bias(self) -> bool:
         return bool(np.all(self.bias.size[: self.values] <= _BIAS * self.rmse))
@@ -162,6 +170,18 @@ class Giles:
             for x in (base.samples, above.samples, above.payoffs)
         )
         return gap > 4 * min(coarse, fine) > 0 and math.sqrt(gap) > self.rmse
+
+    def _has_wild_paths(self) -> bool:
+        """Whether a few paths on some level went so far astray that they set the cost.
+
+        No number of samples would tame those, but shorter steps do.
+        """
+        spreads = np.array([x.payoffs.variance[: self.values] for x in self.levels])
+        gaps = np.array([x.samples.variance[: self.values] for x in self.levels])
+        least, most = spreads.min(axis=0), np.maximum(spreads, gaps).max(axis=0)
+        return bool(
+            np.any((most > _WILD * least) & (least > 0) & (most > self.rmse**2))
+        )
 
     def _allocated(self, levels: list[Tally]) -> tuple[np.ndarray, float]:
         quasi = levels[0].quasi

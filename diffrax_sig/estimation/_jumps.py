@@ -1,23 +1,23 @@
 """Derivatives of an expectation whose payoff jumps, which autodiff would take for 0."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import is_traced
-from .._numerics import combine, like
-from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
+from .._numerics import like
+from ..backend import Backend
 from ..engine import FixedSteps
+from ._pilot import coordinates, is_real, run_pilot
 
 # How far a difference moves a coordinate, in units of its `_spread`. For a Gaussian one,
 # the rule below is then off by about 1 part in 10⁵.
 _WIDTH = 0.1
-_SHIFTS, _WEIGHTS = (-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12)
-MOST_COORDINATES = 256
+SHIFTS = -2, -1, 1, 2
 # Rough quantiles will do.
 _PILOT_PATHS = 512
 
@@ -34,15 +34,15 @@ def across_jumps(
     smooth density. So central differences of order 4 are right on average, though not
     along any one path.
     """
-    live = _coordinates(end)
+    live = coordinates(end)
     still, (leaves, structure) = jax.lax.stop_gradient(live), jax.tree.flatten(end)
-    cuts = np.cumsum([x.size for x in leaves if _moves(x)])
+    cuts = np.cumsum([x.size for x in leaves if is_real(x)])
 
     def at(flat: Vector) -> Values:
         parts = iter(jnp.split(flat, cuts))
         rebuilt = (
             like(next(parts), x).reshape(x.shape)
-            if _moves(x)
+            if is_real(x)
             else jax.lax.stop_gradient(x)
             for x in leaves
         )
@@ -52,51 +52,29 @@ def across_jumps(
 
     def slope(j: Array) -> Values:
         along = jnp.where(jnp.arange(widths.size) == j, widths, 0)
-        shifts = like(np.array(_SHIFTS), still)
+        shifts = like(np.array(SHIFTS), still)
         changes = jax.vmap(lambda shift: at(still + shift * along) - values)(shifts)
         # A shift may leave the payoff's domain.
         changes = jnp.where(jnp.isfinite(changes), changes, 0)
-        return combine(*zip(_WEIGHTS, changes, strict=True)) / like(widths[j], values)
+        return central(*changes) / like(widths[j], values)
 
     slopes = jax.lax.stop_gradient(jax.lax.map(slope, jnp.arange(widths.size)))
     return _with_slopes(values, like(live, values), slopes)
 
 
-def _moves(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.floating)
-
-
-def _coordinates(end: PyTree[Array]) -> Vector:
-    parts = [x.ravel() for x in jax.tree.leaves(end) if _moves(x)]
-    return jnp.concatenate([like(x, parts[0]) for x in parts])
-
-
-class _Pilot(NamedTuple):
-    """Maps a path's index to all that a payoff is given, at each save time."""
-
-    fixed: FixedSteps
-
-    def __call__(self, indices: Int[Array, "*paths"]) -> tuple[Array, None]:
-        outcome, each_time = (
-            self.fixed(indices)[0],
-            jax.vmap(_coordinates, ((0, None),)),
-        )
-        found = Lanes.of(indices).map(each_time)((outcome.ys, outcome.observed))
-        return jax.lax.stop_gradient(found), None
+def central(far_below: Array, below: Array, above: Array, far_above: Array) -> Array:
+    """The slope from the values at `SHIFTS`. It is exactly 0 if they are equal."""
+    return (8 * (above - below) - (far_above - far_below)) / 12
 
 
 def widths_of(
-    fixed: FixedSteps, steps: int, backend: Backend | None
-) -> Float[Array, "times coordinates"]:
+    fixed: FixedSteps, scenarios: int, backend: Backend | None
+) -> Float[Array, "scenarios times coordinates"]:
     """The lengths of the differences, from the spread of a few paths."""
-    size = fixed.stepper.sde.size
-    batch_size = min(default_batch_size(size, steps), _PILOT_PATHS)
-    job = Job(_Pilot(fixed), _PILOT_PATHS, steps, size, size, batch_size)
-    ends = map_paths(job, backend).each
+    ends = run_pilot(fixed, None, scenarios, _PILOT_PATHS, backend).ends
     xp: Any = jnp if is_traced(ends) else np
-    ends = xp.where(
-        xp.isfinite(ends), ends if xp is np else jax.lax.stop_gradient(ends), 0
-    )
+    ends = ends if xp is np else jax.lax.stop_gradient(ends)
+    ends = xp.where(xp.isfinite(ends), ends, 0).swapaxes(0, 1)
     with np.errstate(all="ignore"):
         widths = _WIDTH * (_spread(xp, ends) + 1e-3 * abs(ends).mean(axis=0))
     return xp.where(widths > 0, widths, 1e-4)

@@ -150,18 +150,23 @@ class Sampler:
             "stages": stepper.stages,
         }
         run = steps, save_times(sde, None), self.stream, self.batch.lanes
-        return widths_of(
-            FixedSteps.of(sde, stepper.solver, *run, **options), steps, self.backend
-        )[0]
+        fixed = FixedSteps.of(sde, stepper.solver, *run, **options)
+        return widths_of(fixed, 1, self.backend)[0, 0]
 
-    def expect(self, plan: Plan) -> None:
-        """Refuse a plan that is over budget."""
+    def expect(self, plan: Plan, *, is_wild: bool = False) -> None:
+        """Refuse a plan that is over budget. If it `is_wild`, that is not the cure."""
         total = self.spent + sum(max(n - x.count, 0) * x.solver_steps for x, n in plan)
         if not total <= self.budget or any(n > _MOST_SAMPLES for _, n in plan):
+            remedy = (
+                "a few paths with huge payoffs set that cost, so raise base_steps, or "
+                "bound the payoff and the fields outside the equation's domain"
+                if is_wild
+                else "raise that, or rmse (the cost falls as its square, or somewhat more "
+                "slowly with Sobol points)"
+            )
             raise ValueError(
                 f"This rmse needs at least {total:.2g} solver steps, but "
-                f"max_total_steps is {self.budget:.2g}; raise that, or rmse (the cost "
-                "falls as its square, or somewhat more slowly with Sobol points)."
+                f"max_total_steps is {self.budget:.2g}; {remedy}."
             )
         self.bar.total = max(self.bar.total or 0, total)
 

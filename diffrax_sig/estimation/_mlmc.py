@@ -1,6 +1,7 @@
 """An expected payoff to a requested accuracy, in one call."""
 
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import diffrax
@@ -27,16 +28,19 @@ from ._couplings import CouplingName
 from ._giles import LEAST_LEVELS, Giles
 from ._grid import knots_of
 from ._lanes import DEPTH, count_lanes
-from ._levels import NOT_TRACEABLE, Sampler
+from ._levels import NOT_TRACEABLE, Sampler, Tally
 from ._moments import SCRAMBLES
-from ._payoff import FlatPayoff, Outputs, Payoff, reads_jointly
+from ._outputs import Outputs
+from ._payoff import FlatPayoff, Payoff, reads_jointly
 from ._plans import planned
+from ._printing import heavy_tails
 from ._resolution import Resolution
-from ._result import Estimate, Level, MultilevelEstimate, totals
+from ._result import Estimate, Level, MultilevelEstimate, are_heavy_tailed, totals
 from ._scheme import choose_coupling, default_solver, rates_of
 
 # Of a batch, for each scramble. Many outputs leave it fewer bundles.
 _MOST_SUMMARIES = 128
+_MOST_OUTPUTS = 2**14
 
 
 def mlmc(
@@ -141,15 +145,16 @@ def mlmc(
         giles = Giles(sampler, rmse, flat.size, *known, *sizes)  # pyright: ignore
         giles.run()
 
-    for message in filter(None, [*giles.warnings(), flat.warning]):
+    doubts = _doubts(giles.levels, flat, outputs) if sensitivities else ()
+    for message in [*giles.warnings(), *doubts]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     found = giles.levels, giles.bias.size
     return MultilevelEstimate(
-        *totals(*found, flat.shaped),
+        *totals(*found, outputs.part(0)),
         converged=giles.converged,
-        levels=tuple(Level.of(tally, flat.shaped) for tally in giles.levels),
+        levels=tuple(Level.of(tally, outputs.part(0)) for tally in giles.levels),
         sensitivities=(
-            Estimate(*totals(*found, outputs.sensitivities)) if sensitivities else None
+            Estimate(*totals(*found, outputs.part(1))) if sensitivities else None
         ),
         solver_steps=sampler.spent,
         solver=name_of(batch.stepper.solver),
@@ -157,6 +162,16 @@ def mlmc(
         quasi=batch.quasi,
         backend=sampler.ran,
     )
+
+
+def _doubts(levels: list[Tally], payoff: FlatPayoff, outputs: Outputs) -> Iterator[str]:
+    """Reasons not to trust the sensitivities."""
+    if jump := payoff.roughness.jump:
+        yield (
+            f"The derivatives of this expectation may be wrong: {jump}. Smooth the jump, "
+            "or use expectation(sensitivities=True), which takes differences across it."
+        )
+    yield from heavy_tails("sensitivities", outputs.part(1)(are_heavy_tailed(levels)))
 
 
 class _Plan(NamedTuple):
@@ -192,7 +207,12 @@ class _Plan(NamedTuple):
         between = stages is not None and stages.samples_between
         joint = between and reads_jointly(payoff, stepper)
         chosen = choose_coupling(sde, solver, coupling, area, between, joint)
-        outputs = Outputs(sde, flat, sensitivities)
+        outputs = Outputs(sde, stepper, flat, int(sensitivities))
+        if not 1 <= outputs.size <= _MOST_OUTPUTS:
+            raise ValueError(
+                f"mlmc estimates from 1 to {_MOST_OUTPUTS} numbers at once, but the "
+                f"payoff gives {outputs.size}."
+            )
         lanes = count_lanes(max(sde.size, chosen.size), outputs.size)
         most = min(lanes // (SCRAMBLES * DEPTH), _MOST_SUMMARIES // outputs.size)
         sizes = lanes, 1 << (max(most, 1).bit_length() - 1), outputs.size

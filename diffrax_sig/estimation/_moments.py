@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 # The independent scrambles whose spread gives the error of Sobol points. More would steady
 # that figure, but each would have fewer points, and the error itself would grow.
 SCRAMBLES = 16
+_FEWEST_EFFECTIVE = 6
 _DEGREE = 4
 SUMMARY_ROWS = 2 + _DEGREE
 _POWERS = range(_DEGREE + 1)
@@ -22,6 +24,15 @@ _BINOMIALS = np.array(
     ],
     float,
 )
+
+
+def is_heavy_tailed(effective: Any, samples: Any, xp: Any = np) -> Any:
+    """Whether a variance rests on too few samples to give an error.
+
+    `effective` is (Σ x²)²/Σ x⁴ about the mean. That is a third of the samples for a
+    Gaussian, and stays at a few, however many there are, if the variance is infinite.
+    """
+    return effective < xp.minimum(_FEWEST_EFFECTIVE, samples / 32)
 
 
 def summarised(

@@ -1,8 +1,7 @@
-"""A payoff and its sensitivities as one vector of outputs, and back."""
+"""A payoff as one vector, and what a trace of it shows."""
 
 import functools
 import inspect
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,28 +14,20 @@ from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_function, describe
 from .._numerics import replaced
-from ..brownian import CellNoise, OneStep, Stream
 from ..engine import Stages, Stepper
-from ..equations import AbstractSDE
 from ..observe import (
     AbstractFunctionObserver,
-    Between,
     FirstPassage,
     Maximum,
     Minimum,
     Passage,
     undated,
 )
-from ..stepping import traits_of
-from ..tracing import fingerprint, read_field, warn_if_differentiated
-from ._jumps import MOST_COORDINATES, across_jumps
+from ..stepping import size
+from ..tracing import fingerprint, read_field, without_closure
+from ._jumps import across_jumps
 from ._reads import all_that_is_read, is_plain
-
-MAX_OUTPUTS = 2**14
-MAX_INPUTS = 256
-
-_WARNING = "The derivatives of this expectation may be wrong: {}. Smooth the jump."
-_OWN_JUMP = "the payoff jumps in a parameter of its own, which autodiff misses"
+from ._roughness import Roughness, any_step, may_jump
 
 Payoff = Callable[..., Any]
 # What a payoff is given: the state, and what was observed if anything was.
@@ -68,19 +59,17 @@ def _flat(payoff: Payoff, end: End) -> Float[Array, " values"]:
 
 
 class FlatPayoff(eqx.Module):
-    """A payoff as one vector, and what a trace of it shows.
+    """Called with the end of one path.
 
     Attributes:
         version: Changes with the globals that it reads, so that it is compiled again.
-        differenced: It jumps, so its derivatives are taken by differences.
-        warning: Why its derivatives may be wrong even so.
+        roughness: What autodiff would miss, if derivatives may be taken.
     """
 
     payoff: Payoff
     shapes: "_Hashable" = eqx.field(static=True)
     version: int = eqx.field(static=True)
-    differenced: bool = eqx.field(static=True)
-    warning: str | None = eqx.field(static=True)
+    roughness: Roughness = eqx.field(static=True)
 
     @staticmethod
     def of(payoff: Payoff, stepper: Stepper, *, slopes: bool) -> "FlatPayoff":
@@ -99,18 +88,15 @@ class FlatPayoff(eqx.Module):
 
         if slopes:
             reading = read_field(traced, np.zeros((), sde.time_dtype), end, payoff)
-            version, jumps = reading.fingerprint, "jump" in reading.in_state
+            version, timed = reading.fingerprint, _reads_passage_time(payoff, end)
+            roughness = Roughness.of(reading.in_state, timed, size(end), stepper)
         else:
-            version, jumps = fingerprint(traced, None, end, payoff), False
-        differenced = jumps and sde.size + _size(end[1:]) <= MOST_COORDINATES
-        differenced &= not any(jnp.iscomplexobj(x) for x in jax.tree.leaves(sde.y0))
-        warning = None
-        if slopes:
-            _watch_parameters(payoff, end)
-            warning = _derivative_warning(
-                stepper, jumps, differenced, _reads_passage_time(payoff, end)
-            )
-        return FlatPayoff(payoff, _Hashable(found[0]), version, differenced, warning)
+            version, roughness = fingerprint(traced, None, end, payoff), Roughness()
+        return FlatPayoff(payoff, _Hashable(found[0]), version, roughness)
+
+    @property
+    def differenced(self) -> bool:
+        return self.roughness.differenced
 
     @property
     def size(self) -> int:
@@ -120,14 +106,6 @@ class FlatPayoff(eqx.Module):
         """Of one path. If it is `differenced`, it needs the `widths` of `widths_of`."""
         payoff = functools.partial(_flat, self.payoff)
         return payoff(end) if widths is None else across_jumps(payoff, end, widths)
-
-    @property
-    def shaped(self) -> Callable[[Any], PyTree]:
-        """Makes a vector like the payoff, with any further axes last.
-
-        It is no method, since Equinox is slow to bind one.
-        """
-        return functools.partial(unflatten, self.shapes.tree)
 
 
 def version_of(payoff: FlatPayoff, stepper: Stepper) -> Callable[[], Any]:
@@ -158,7 +136,7 @@ class _Hashable:
 
     @functools.cached_property
     def size(self) -> int:
-        return _size(self.tree)
+        return size(self.tree)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -187,14 +165,7 @@ def _observed_ones(stepper: _Hashable) -> PyTree[np.ndarray]:
 
 def _observed_at_start(stepper: Stepper) -> PyTree[Array]:
     assert stepper.stages is not None
-    sde, rows = stepper.sde, stepper.stages.times.size
-    t0, t1 = jnp.arange(2, dtype=sde.time_dtype)
-    noise = CellNoise(sde.noise_shape, traits_of(stepper.solver).levy_area)
-    path = OneStep(t0, t1, noise.draw(Stream.from_key(0), 0, t1))
-    between = Between(jnp.zeros(noise.coordinates, np.float32))
-    carry = stepper.start(
-        t0, t1, path, between if stepper.stages.samples_between else None
-    )
+    rows, carry = stepper.stages.times.size, stepper.start(*any_step(stepper))
     repeat = lambda x: jnp.broadcast_to(x, (rows, *x.shape))
     return stepper.finish(carry, jax.tree.map(repeat, carry.saved))[1]
 
@@ -216,13 +187,34 @@ def _check_arity(payoff: Payoff, end: End) -> None:
         ) from None
 
 
-def _watch_parameters(payoff: Payoff, end: End) -> None:
-    """Warn of a derivative in what the payoff closes over, if it jumps in that."""
-    converted, held = jax.closure_convert(lambda end: _flat(payoff, end), end)
-    for i, leaf in enumerate(held):
-        in_leaf = lambda _, x, end, i=i: converted(end, *held[:i], x, *held[i + 1 :])
-        if "jump" in read_field(in_leaf, np.zeros(()), leaf, end).in_state:
-            warn_if_differentiated(leaf, _WARNING.format(_OWN_JUMP))
+def thresholds_of(payoff: FlatPayoff, stepper: Stepper) -> list[Array]:
+    """The tracers that it closes over and may jump in, such as a digital's strike."""
+    if not payoff.differenced:
+        return []
+    end, held = _example(stepper), []
+    flat, _ = without_closure(
+        lambda xs: _flat(payoff.payoff, jax.tree.structure(end).unflatten(xs)),
+        jax.tree.leaves(end),
+        held,
+    )
+
+    def jumps_in(k: int) -> bool:
+        value = lambda _, x, ends: flat([*ends, *held[:k], x, *held[k + 1 :]])
+        reading = read_field(value, np.zeros(()), held[k], jax.tree.leaves(end))
+        return may_jump(reading.in_state)
+
+    return [x for k, x in enumerate(held) if eqx.is_inexact_array(x) and jumps_in(k)]
+
+
+def may_hide_events(payoff: FlatPayoff, stepper: Stepper) -> list[bool]:
+    """For each value, whether it may be constant on some paths and not on others."""
+    end, found = _example(stepper), []
+    for k, x in enumerate(jax.tree.leaves(payoff.shapes.tree)):
+        leaf = lambda _, end, f, k=k: jax.tree.leaves(_as_arrays(f, end))[k]
+        reading = read_field(leaf, np.zeros(()), end, payoff.payoff)
+        is_rough = reading.in_state or Roughness.of((), False, 0, stepper).has_kinks
+        found += [reading.reads_state and bool(is_rough)] * math.prod(x.shape)
+    return found
 
 
 def _reads_passage_time(payoff: Payoff, end: End) -> bool:
@@ -253,7 +245,7 @@ def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
     if more or type(observer) not in (FirstPassage, Maximum, Minimum):
         return True
     if not isinstance(observer, FirstPassage):
-        return _size(seen) > 1
+        return size(seen) > 1
     # Given a midpoint, .survival keeps only its mean. That will do for a payoff that is
     # linear in it, with a slope that does not read .time.
     is_passage = lambda x: isinstance(x, Passage)
@@ -266,82 +258,4 @@ def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
     return not observer.stop and bool(
         read_field(value, seen.time, seen.survival, end).in_state
         or read_field(slope, np.zeros(()), seen, end).reads_state
-    )
-
-
-def _derivative_warning(
-    stepper: Stepper, jumps: bool, differenced: bool, timed: bool
-) -> str | None:
-    if timed or (stepper.stages and stepper.stages.stops):
-        return _WARNING.format("whether a passage happens jumps, unlike its .survival")
-    reading = stepper.sde.reading
-    flaws = {*reading.drift.in_state, *reading.diffusion.in_state} if reading else set()
-    if jumps and not differenced:
-        cause = f"the payoff jumps, and reads over {MOST_COORDINATES} real numbers"
-    elif jumps and "root" in flaws:
-        cause = "the payoff jumps, which is missed where paths gather at a field's root"
-    elif "jump" in flaws:
-        cause = "a field jumps in the state, which autodiff misses"
-    elif stepper.stages and stepper.stages.jumps_in_state:
-        cause = "an observer's fn jumps in the state, which autodiff misses"
-    else:
-        return None
-    return _WARNING.format(cause)
-
-
-def inputs_of(sde: AbstractSDE) -> dict[str, PyTree]:
-    """What sensitivities are taken to: the floating-point leaves of y0 and args."""
-    return eqx.filter({"y0": sde.y0, "args": sde.args}, eqx.is_inexact_array)
-
-
-def with_inputs(sde: AbstractSDE, inputs: dict[str, PyTree]) -> AbstractSDE:
-    whole = eqx.combine(inputs, {"y0": sde.y0, "args": sde.args})
-    return eqx.tree_at(
-        lambda x: (x.y0, x.args),
-        sde,
-        (whole["y0"], whole["args"]),
-        is_leaf=lambda x: x is None,
-    )
-
-
-class Outputs:
-    """The layout: the payoff's values, then their derivatives in each input in turn."""
-
-    def __init__(self, sde: AbstractSDE, payoff: FlatPayoff, sensitivities: bool):
-        self._payoff = payoff
-        self._inputs = inputs_of(sde) if sensitivities else None
-        inputs = _size(self._inputs)
-        self.size = payoff.size * (1 + inputs)
-        if inputs > MAX_INPUTS or any(
-            map(jnp.iscomplexobj, jax.tree.leaves(self._inputs))
-        ):
-            raise ValueError(
-                f"sensitivities=True takes at most {MAX_INPUTS} real numbers in y0 and "
-                f"args, but got {inputs} or complex ones; close over the others, or use "
-                "jax.grad of diffrax_sig.expectation."
-            )
-        if not 1 <= self.size <= MAX_OUTPUTS:
-            raise ValueError(
-                f"mlmc estimates from 1 to {MAX_OUTPUTS} numbers at once, but the payoff "
-                f"gives {self.size}."
-            )
-
-    def sensitivities(self, flat: np.ndarray) -> PyTree:
-        """For each input, a pytree like the payoff with the input's axes last."""
-        values = self._payoff.size
-        rows = unflatten(self._inputs, flat[values:].reshape(-1, values))
-        return jax.tree.map(lambda x: self._payoff.shaped(np.moveaxis(x, -1, 0)), rows)
-
-
-def _size(tree: PyTree) -> int:
-    return sum(math.prod(x.shape) for x in jax.tree.leaves(tree))
-
-
-def unflatten(shapes: PyTree, flat: Any) -> PyTree:
-    """Split the first axis among the leaves. A lone NumPy number becomes a scalar."""
-    leaves, structure = jax.tree.flatten(shapes)
-    ends = itertools.accumulate(math.prod(x.shape) for x in leaves)
-    return structure.unflatten(
-        flat[end - math.prod(x.shape) : end].reshape((*x.shape, *flat.shape[1:]))[()]
-        for x, end in zip(leaves, ends, strict=True)
     )

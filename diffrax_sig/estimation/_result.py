@@ -11,6 +11,8 @@ from jaxtyping import PyTree
 from .._checks import import_extra
 from ..backend import Backend
 from ._levels import Tally
+from ._moments import is_heavy_tailed
+from ._printing import lines_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class Level:
         )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
     """Pytrees of NumPy float64 values.
 
@@ -70,6 +72,21 @@ class Estimate:
     estimate: PyTree
     std_error: PyTree
     bias: PyTree
+
+    def __repr__(self) -> str:
+        return "\n".join(lines_of("", self.estimate, self.std_error, self.bias))
+
+
+def are_heavy_tailed(tallies: list[Tally]) -> np.ndarray:
+    """For each output, whether a few samples make up the variance of all the levels."""
+    variances = np.array([x.samples.variance / x.count for x in tallies])
+    with np.errstate(all="ignore"):
+        shares = variances / variances.sum(axis=0)
+        spikes = sum(
+            share**2 * x.samples.kurtosis / x.count
+            for share, x in zip(shares, tallies, strict=True)
+        )
+        return is_heavy_tailed(1 / spikes, min(x.count for x in tallies))
 
 
 def totals(
@@ -134,6 +151,12 @@ class MultilevelEstimate(Estimate):
             lines.append(
                 f"{level.steps:8}{level.samples:13}{mean:12.3e}{variance:12.3e}"
                 f"{kurtosis:10.1f}{level.seconds:10.3f}"
+            )
+        if estimate.size > 1:
+            lines += lines_of("estimate", self.estimate, self.std_error, self.bias)
+        if slopes := self.sensitivities:
+            lines += lines_of(
+                "sensitivities", slopes.estimate, slopes.std_error, slopes.bias
             )
         return "\n".join(lines)
 

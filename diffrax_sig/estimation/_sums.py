@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import is_traced
 from .._numerics import like
 from ..brownian import Points, SobolSource, at
 from ..engine import PROBED_STATES, FixedSteps, Inputs, Probed, flat_states
-from ..tracing import warn_if_differentiated
 from ._lanes import Strands
-from ._moments import SCRAMBLES
+from ._moments import SCRAMBLES, is_heavy_tailed
 from ._payoff import FlatPayoff
+
+# In units of the last place, the gaps between strands that rounding alone may leave.
+_ROUNDING = 64
 
 
 class Sums(NamedTuple):
@@ -30,6 +32,12 @@ class Sums(NamedTuple):
     gaps: Float[Array, "... outputs"]
     squares: Float[Array, "... outputs"]
     farthest: Float[Array, "... n"]
+
+    def totals(self, counts: Array) -> Float[Array, "scenarios strands*outputs"]:
+        """With those of `Share.counts`."""
+        gaps, centre = (x.reshape(-1, counts.size, x.shape[-1]) for x in self[1::-1])
+        totals = like(counts, gaps).reshape(1, -1, 1) * centre + gaps
+        return totals.reshape(len(totals), -1)
 
 
 class Share(NamedTuple):
@@ -74,7 +82,8 @@ class Summing(NamedTuple):
         scenario, bundles = strands.place(share.bundles)
         if own is not None:
             rows = jax.tree.map(lambda x: x if indices.ndim else x[None], own)
-            fixed = in_scenario(fixed, rows, 0)
+            stepper = fixed.stepper.with_own(rows.own(fixed.stepper, 0))
+            fixed = fixed._replace(stepper=stepper)
         widths = None if self.widths is None else at(self.widths, scenario)
         firsts, scramble = share.first + bundles * share.length, None
         if fixed.quasi and not indices.ndim:
@@ -133,18 +142,8 @@ class Summing(NamedTuple):
 
         t0 = fixed.outline
         values = lanes.map(payoffs)(outcome.ys, outcome.observed, outcome.status)
-        if self.payoff.warning and lanes.count:
-            # Past a jump the values may carry no derivative at all, but the states do.
-            values, _ = warn_if_differentiated(
-                (values, outcome.ys), self.payoff.warning
-            )
         ends = outcome.ys if fixed.only_end else outcome.end.y  # pyright: ignore
         return values, jax.lax.stop_gradient(flat_states(ends, 1)), probed.states
-
-
-def in_scenario(fixed: FixedSteps, inputs: Inputs, row: Any) -> FixedSteps:
-    stepper = fixed.stepper.with_own(inputs.own(fixed.stepper, row))
-    return fixed._replace(stepper=stepper, inputs=None)
 
 
 def _farthest(ends: Float[Array, "lanes n"], old: Float[Array, " n"]) -> Array:
@@ -196,16 +195,57 @@ class Totals(NamedTuple):
         return Totals(counts, self.centre, self.sums + sums, self.squares + squares)
 
     def estimate(self, quasi: bool) -> tuple[Array, Array]:
-        """The mean and its standard error."""
+        """The mean and its standard error, which with `quasi` is from the scrambles."""
         xp: Any = jnp if is_traced(self) else np
         paths, groups = self.counts.sum(), xp.minimum(self.counts, 1).sum()
         mean = self.sums.sum(1, keepdims=True) / paths
+        spread = of_paths = xp.maximum(self.squares - paths * mean**2, 0)
         if quasi:
             spread = ((self.sums - self.counts * mean) ** 2).sum(1, keepdims=True)
+            # A jump lies in one stratum, on whose outcome all scrambles may agree.
+            agree = self.sums.max(1, keepdims=True) == self.sums.min(1, keepdims=True)
+            spread = xp.where(agree, of_paths * (groups / (4 * paths)), spread)
         else:
-            spread, groups = xp.maximum(self.squares - paths * mean**2, 0), paths
+            groups = paths
         error = xp.sqrt(_still(spread) * groups / xp.maximum(groups - 1, 1)) / paths
         return (self.centre + mean)[:, 0], xp.where(groups > 1, error, np.inf)[:, 0]
+
+
+class Mean(NamedTuple):
+    """Of the payoff, or of its derivatives of one order.
+
+    Attributes:
+        heavy_tailed: For derivatives, whether a few strands make up the whole error.
+    """
+
+    estimate: Float[Array, "scenarios outputs"]
+    std_error: Float[Array, "scenarios outputs"]
+    totals: Totals
+    heavy_tailed: Bool[Array, "scenarios outputs"] | None = None
+
+    @staticmethod
+    def of_strands(sums: Sums, counts: Array, quasi: bool) -> "Mean":
+        totals = Totals.of(sums, counts)
+        return Mean(*totals.estimate(quasi), jax.lax.stop_gradient(totals))
+
+    @staticmethod
+    def of_slopes(slopes: Array, counts: Array, times: int, values: int) -> "Mean":
+        """From the derivatives of `Sums.totals`, whose inputs' axes come last."""
+        slopes = slopes.reshape(len(slopes), counts.size, times, values, -1)
+        slopes = slopes.swapaxes(3, 4).reshape(len(slopes), counts.size, -1)
+        zeros, paths = jnp.zeros_like(slopes), like(counts, slopes).reshape(1, -1, 1)
+        totals = Totals.of(Sums(zeros, slopes, zeros, zeros), counts)
+        totals = totals._replace(squares=jnp.zeros_like(totals.squares))
+        estimate, std_error = totals.estimate(quasi=True)
+        slopes, centre = jax.lax.stop_gradient((slopes, estimate[:, None]))
+        gaps = abs(slopes - paths * centre)
+        gaps += (
+            _ROUNDING * jnp.finfo(gaps.dtype).eps * abs(slopes).mean(1, keepdims=True)
+        )
+        squares = (gaps / gaps.max(axis=1, keepdims=True)) ** 2
+        effective = squares.sum(axis=1) ** 2 / (squares**2).sum(axis=1)
+        is_heavy = is_heavy_tailed(effective, like((counts > 0).sum(), gaps), jnp)
+        return Mean(estimate, std_error, jax.lax.stop_gradient(totals), is_heavy)
 
 
 def _still(x: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from ._arguments import Key, combined, settings, split
 from ._builder import any_noise
+from ._closure import without_closure
 from ._dependence import depends_on, is_coordinatewise
 from ._likeness import Likeness, error_messages
 from ._linear import linear_map
@@ -75,4 +76,5 @@ __all__ = [
     "warn_if_differentiated",
     "with_flat_roots",
     "with_varied",
+    "without_closure",
 ]

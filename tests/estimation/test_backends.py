@@ -1,5 +1,6 @@
 """`expectation` and `mlmc` on both back ends, and `expectation`'s scenarios."""
 
+import math
 import os
 import types
 
@@ -11,7 +12,7 @@ import pytest
 import scipy.stats
 
 import diffrax_sig as dsig
-from diffrax_sig.estimation import _expectation
+from diffrax_sig.estimation import _budget
 from diffrax_sig.estimation._reads import all_that_is_read, is_plain
 
 from ..helpers import assert_close
@@ -104,7 +105,7 @@ def test_estimates_do_not_depend_on_the_threads():
 def test_rounds_add_up_to_one_run(monkeypatch):
     run = lambda: dsig.expectation(gbm(), call, key=0, paths=50_001, dt=1 / 11)
     whole = run()
-    monkeypatch.setattr(_expectation, "_WORK_PER_ROUND", 1)
+    monkeypatch.setattr(_budget, "_WORK_PER_ROUND", 1)
     parts = run()
     assert_close(
         (parts.estimate, parts.std_error), (whole.estimate, whole.std_error), 1e-7
@@ -123,7 +124,7 @@ def test_a_long_float32_run_under_jit_keeps_its_digits():
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_every_path_is_counted_once(backend, monkeypatch):
-    monkeypatch.setattr(_expectation, "_WORK_PER_ROUND", 2**16)
+    monkeypatch.setattr(_budget, "_WORK_PER_ROUND", 2**16)
     options = {"key": 0, "dt": 1, "quasi": False}
     ys = np.float64(dsig.simulate(OU, EULER, paths=10**5, **options).ys[:, 0])
     run = lambda n: dsig.expectation(
@@ -273,6 +274,7 @@ def test_all_that_a_function_reads_is_listed_or_it_is_not_vouched_for(monkeypatc
 
         return environ
 
+    draw = lambda module: module.random.rand()
     recursive = lambda y: recursive(y)
     for opaque in [
         importing,
@@ -282,8 +284,18 @@ def test_all_that_a_function_reads_is_listed_or_it_is_not_vouched_for(monkeypatc
         lambda y: np.random.rand(),
         lambda y: np.loadtxt("strike"),
         lambda y: globals()["SCALE"],
+        lambda y: draw(np),
+        lambda y: jax.default_backend(),
+        lambda y: jax.enable_x64.value,
+        lambda y: jnp.load("strike"),
+        lambda y: inner.__globals__["SCALE"],
+        lambda y: array.base,
     ]:
         assert all_that_is_read([opaque]) is None
+    usual = lambda y: jnp.where(y.max() > np.pi, jax.nn.relu(y), jnp.maximum(y, math.e))
+    before = all_that_is_read([usual])
+    monkeypatch.setattr(math, "e", 3.0)
+    assert before and all_that_is_read([usual]) not in (before, None)
     assert is_plain({"a": (np.ones(2), 1.0, None)})
     assert not is_plain([diffrax.Euler()])
     assert not is_plain([call])

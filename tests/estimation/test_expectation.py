@@ -1,5 +1,8 @@
 """`expectation`, on equations whose expectations are known."""
 
+import re
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -71,15 +74,6 @@ def test_gradients_of_a_call_and_a_digital_under_vmap():
     np.testing.assert_allclose(got, slopes, rtol=0.01)
 
 
-def test_a_derivative_that_misses_a_jump_is_flagged():
-    def price(strike):
-        payoff = lambda y: y > strike
-        return dsig.expectation(OU, payoff, EULER, key=0, paths=16, dt=1).estimate
-
-    with pytest.warns(RuntimeWarning, match="may be wrong"):
-        jax.eval_shape(jax.grad(price), 1.0)
-
-
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths_even_in_a_gradient():
     def held(paths):
@@ -106,6 +100,8 @@ def test_failures_and_bad_input():
         ({"payoff": 1}, TypeError, "payoff must be a function"),
         ({"payoff": lambda y: "y"}, TypeError, "payoff must return"),
         ({"payoff": lambda y: jnp.full(10**9, y)}, ValueError, "numbers at once"),
+        ({"sensitivities": 3}, ValueError, "False, True, or 2"),
+        ({"sensitivities": "2"}, ValueError, "False, True, or 2"),
         ({"solver": diffrax.Euler}, TypeError, r"write Euler\(\)"),
     ]:
         with pytest.raises(error, match=message):
@@ -126,25 +122,6 @@ def test_a_run_that_was_eager_may_be_traced_through_what_its_payoff_reads():
     assert jax.jit(lambda: mean(1.0))() == pytest.approx(eager, rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "observe",
-    [
-        dsig.observe.Integral(lambda t, y, args: jnp.where(y > 0, 1.0, 0.0)),
-        pytest.param(
-            dsig.observe.At([1], lambda t, y, args: y > 0), marks=pytest.mark.slow
-        ),
-    ],
-)
-def test_a_derivative_that_misses_an_observer_s_jump_is_flagged(observe):
-    def price(y0):
-        sde = dsig.SDE(OU.drift, OU.diffusion, y0, 0, 1)
-        options = {"key": 0, "paths": 16, "dt": 1, "observe": observe}
-        return dsig.expectation(sde, lambda y, x: x.sum(), EULER, **options).estimate
-
-    with pytest.warns(RuntimeWarning, match="an observer's fn jumps in the state"):
-        jax.eval_shape(jax.grad(price), 1.0)
-
-
 @pytest.mark.slow
 def test_the_delta_of_a_digital_on_a_skewed_state(dtype):
     def price(y0, key):
@@ -156,3 +133,52 @@ def test_the_delta_of_a_digital_on_a_skewed_state(dtype):
     deltas = [delta(dtype(1), jax.random.key(key)) for key in range(16)]
     assert_mean(deltas, -scipy.stats.norm.pdf(np.log(5) / v - v / 2) / v)
     assert np.std(deltas) < 0.01
+
+
+def test_an_event_that_no_path_reached_warns_and_a_true_constant_does_not():
+    run = lambda payoff, sde=OU, **options: dsig.expectation(
+        sde, payoff, EULER, key=0, paths=64, dt=1, **options
+    )
+    with pytest.warns(RuntimeWarning, match=r"estimate\[1\] was the same on all 64"):
+        run(lambda y: [y > 0, y > 9])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        run(lambda y: {"one": 1.0, "above": y > 0}, ts=[0, 1])
+        run(lambda y: y > 9, dsig.SDE(OU.drift, lambda t, y, args: 0.0, 1.0, 0, 1))
+        # Half of each scramble's points lie above the median, so all scrambles agree.
+        assert 0 < run(lambda y: y > 0).std_error < 0.05
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dt": 0.2},
+        pytest.param({"dt": 0.2, "quasi": False}, marks=pytest.mark.slow),
+        # Here the save times set the steps, and a shorter dt alone would change nothing.
+        pytest.param({"dt": 1, "ts": np.arange(1, 6) / 5}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_bias_of_euler_s_steps_is_the_known_one(options):
+    moments = lambda y: [y, y * y]
+    result = dsig.expectation(
+        OU, moments, EULER, key=0, paths=2**16, bias=True, **options
+    )
+    by_euler = np.array([0.8**5, 0.8**10 + (1 - 0.8**10) / 1.8])
+    exact = by_euler - [np.exp(-1), (1 + np.exp(-2)) / 2]
+    bias, error = (x.reshape(-1, 2)[-1] for x in (result.bias, result.bias_error))
+    assert np.all(abs(bias - exact) < 4 * error)
+    assert np.all(error < (0.02 if "quasi" in options else 0.003))
+
+
+def test_a_result_prints_its_numbers():
+    payoff = lambda y: {"y": y + 10, "many": y * jnp.arange(1.0, 21)}
+    run = lambda: dsig.expectation(OU, payoff, EULER, key=0, paths=64, dt=1)
+    result = run()
+    mean, error = result.estimate["y"], result.std_error["y"]
+    for text in str(result), repr(result):
+        assert re.search(rf"estimate\['y'\] +{mean:.7g} ± {error:.2g}$", text)
+        assert "estimate['many'][11]" in text and "and 8 more" in text
+    texts = []
+    shapes = jax.eval_shape(lambda: texts.append(str(found := run())) or found)
+    assert "shape (20,)" in texts[0] and "shape (20,)" in str(shapes)
+    assert "Euler" in str(jax.tree.map(lambda x: None, result))

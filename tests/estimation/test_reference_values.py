@@ -121,3 +121,14 @@ def test_expectation_finds(name):
     print(result.estimate - np.array(value), result.std_error)
     assert np.all(abs(result.estimate - np.array(value)) < 4 * result.std_error + 5e-4)
     assert np.all(result.std_error < 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", [3, 4])
+def test_a_bond_whose_coarse_paths_go_far_astray(key):
+    """Cox, Ingersoll and Ross's rate over ten years, far from Feller's condition."""
+    noise = lambda t, y, args: 0.45 * jnp.sqrt(jnp.maximum(y, 0))
+    sde = dsig.SDE(lambda t, y, args: 0.15 * (0.06 - y), noise, 0.04, 0, 10)
+    total = dsig.observe.Integral(lambda t, y, args: y)
+    result = dsig.mlmc(sde, lambda y, x: jnp.exp(-x), key=key, rmse=5e-3, observe=total)
+    assert result.converged and abs(result.estimate - 0.75575) < 3 * 5e-3

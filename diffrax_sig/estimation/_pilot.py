@@ -1,0 +1,93 @@
+"""A few paths, from which the lengths of differences are chosen."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._checks import is_traced
+from .._numerics import like, replaced
+from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
+from ..engine import FixedSteps, Inputs, flat_states
+from ..observe import Passage
+
+
+class Pilot(NamedTuple):
+    """Each has the axes [scenario, path] first.
+
+    Attributes:
+        ends: All that a payoff is given, at each save time.
+        values: The payoff there, which is NaN if the path failed.
+        state: The last one that is saved.
+        survivals: Those of the passages.
+    """
+
+    ends: Float[Array, "... times coordinates"]
+    values: Float[Array, "... times values"] | None
+    state: Float[Array, "... n"]
+    survivals: list[Float[Array, "..."]]
+
+
+def is_real(x: Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def coordinates(end: PyTree[Array]) -> Float[Array, " coordinates"]:
+    parts = [x.ravel() for x in jax.tree.leaves(end) if is_real(x)]
+    return jnp.concatenate([like(x, parts[0]) for x in parts] or [jnp.zeros(1)])
+
+
+class _Path(NamedTuple):
+    """Every scenario takes the same `paths`."""
+
+    fixed: FixedSteps
+    payoff: Callable[..., Array] | None
+    paths: int
+
+    def __call__(
+        self, indices: Int[Array, "*paths"], own: Inputs | None = None
+    ) -> tuple[Pilot, None]:
+        fixed = self.fixed._replace(inputs=own and replaced(own, is_picked=True))
+        outcome, _ = fixed(jax.lax.rem(indices, like(self.paths, indices)))
+        is_passage = lambda x: isinstance(x, Passage)
+
+        def kept(ys: PyTree, observed: PyTree, status: Array) -> Pilot:
+            seen, values = () if fixed.stepper.stages is None else (observed,), None
+            if (payoff := self.payoff) is not None:
+                values = jax.vmap(lambda y: payoff((y, *seen), None))(ys)
+                values = jnp.where(status == 0, values, np.nan)
+            passages = filter(is_passage, jax.tree.leaves(observed, is_passage))
+            ends = jax.vmap(lambda y: coordinates((y, *seen)))(ys)
+            state = flat_states(ys, 1)[-1]
+            return Pilot(ends, values, state, [x.survival for x in passages])
+
+        found = Lanes.of(indices).map(kept)(
+            outcome.ys, outcome.observed, outcome.status
+        )
+        return jax.lax.stop_gradient(found), None
+
+
+def run_pilot(
+    fixed: FixedSteps,
+    payoff: Callable[..., Array] | None,
+    scenarios: int,
+    paths: int,
+    backend: Backend | None,
+) -> Pilot:
+    size, steps = fixed.stepper.sde.size, int(fixed.steps.value)
+    xp: Any = jnp if is_traced(fixed.inputs) else np
+    job = Job(
+        _Path(fixed._replace(inputs=None), payoff, paths),
+        paths=scenarios * paths,
+        steps=steps,
+        width=size,
+        outputs=size,
+        batch_size=min(default_batch_size(size, steps), paths),
+        rows=jax.tree.map(lambda x: xp.asarray(x).repeat(paths, 0), fixed.inputs),
+        has_derivative=False,
+    )
+    by_scenario = lambda x: x.reshape(scenarios, paths, *x.shape[1:])
+    return jax.tree.map(by_scenario, map_paths(job, backend).each)

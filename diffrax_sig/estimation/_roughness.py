@@ -1,0 +1,145 @@
+"""What autodiff along paths would miss in an expectation. Unless proved, it is rough."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ..brownian import CellNoise, OneStep, Stream
+from ..engine import Stepper
+from ..equations import AbstractSDE
+from ..observe import (
+    AbstractFunctionObserver,
+    AbstractObserver,
+    AbstractStage,
+    At,
+    Between,
+    FirstPassage,
+    Integral,
+    Noise,
+    read_observer,
+)
+from ..stepping import traits_of
+from ..tracing import read_field
+
+# A coordinate costs four more values of the payoff, and a bumped parameter four runs.
+_MOST_COORDINATES, MOST_BUMPED = 256, 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Roughness:
+    """Of the payoff as a function of the parameters, along one path.
+
+    Attributes:
+        differenced: The payoff jumps, so its slopes in its arguments are differences.
+        jump: Why first derivatives are wrong even so, if they are.
+        has_kinks: Second derivatives may be wrong.
+        needs_pilot: Only paths can tell whether first derivatives are sound. They may
+            gather at a field's root, or meet a barrier to which no noise drives them.
+    """
+
+    differenced: bool = False
+    jump: str | None = None
+    has_kinks: bool = False
+    needs_pilot: bool = False
+
+    @staticmethod
+    def of(
+        flaws: Iterable[str], timed: bool, coordinates: int, stepper: Stepper
+    ) -> "Roughness":
+        """From the payoff's flaws, and whether it reads the time of a passage."""
+        sde, stages = stepper.sde, stepper.stages
+        members = stages.members if stages else ()
+        fields = _field_flaws(sde)
+        observers = {flaw for x in members for flaw in _stage_flaws(x, stepper)}
+        has_passage = any(isinstance(x.source, FirstPassage) for x in members)
+        jumps, is_complex = may_jump(flaws), sde.time_dtype != _dtype(sde)
+        differenced = jumps and coordinates <= _MOST_COORDINATES and not is_complex
+        causes = {
+            "whether a passage happens jumps, unlike its .survival": timed
+            or (stages and stages.stops),
+            "no noise drives a passage's fn, so its .survival jumps": has_passage
+            and sde.is_particle
+            and not all(_reads_velocity(x.source, sde) for x in members),
+            f"the payoff jumps, and reads over {_MOST_COORDINATES} real numbers": jumps
+            and not differenced,
+            "the payoff jumps, which is missed where paths gather at a field's root": jumps
+            and "root" in fields,
+            "a field jumps in the state, which autodiff misses": "jump" in fields,
+            "an observer's fn jumps in the state, which autodiff misses": "jump"
+            in observers,
+        }
+        jump = next((cause for cause, holds in causes.items() if holds), None)
+        has_kinks = bool(jump or flaws or fields or observers)
+        needs_pilot = "root" in fields or (has_passage and sde.size > 1)
+        return Roughness(differenced, jump, has_kinks, needs_pilot and not jump)
+
+
+def may_jump(flaws: Iterable[str]) -> bool:
+    return not {"jump", "unknown operation"}.isdisjoint(flaws)
+
+
+def _dtype(sde: AbstractSDE) -> np.dtype:
+    return jax.tree.leaves(sde.y0)[0].dtype
+
+
+def _field_flaws(sde: Any) -> set[str]:
+    if sde.reading:
+        return {*sde.reading.drift.in_state, *sde.reading.diffusion.in_state}
+    if not sde.is_particle:
+        return {"unknown operation"}
+    force = lambda _, x, parameters: parameters[0](x, parameters[1])
+    parameters = sde.grad_f, sde.args
+    return set(read_field(force, np.zeros(()), sde.y0[0], parameters).in_state)
+
+
+def _reads_velocity(observer: Any, sde: AbstractSDE) -> bool:
+    """True of all but a passage whose function ignores a particle's velocity."""
+    if not isinstance(observer, FirstPassage):
+        return True
+    t, (x, v, *rest) = np.zeros((), sde.time_dtype), sde.y0
+    state = lambda v: jax.tree.structure(sde.y0).unflatten(
+        jax.tree.leaves((x, v, rest))
+    )
+    value = lambda t, v, parameters: parameters[0](t, state(v), parameters[1])
+    return read_field(value, t, v, (observer.fn, sde.args)).reads_state
+
+
+def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
+    """An extreme passes from one step to another, and a survival ends at 0: both kinks."""
+    observer, flaws = stage.source, set()
+    if isinstance(observer, AbstractFunctionObserver):
+        reading, _ = read_observer(observer, stepper.sde)
+        flaws = set(reading.in_state if reading else ())
+    if type(observer) in (At, Integral, Noise):
+        return flaws
+    is_ours = type(observer).__module__.startswith("diffrax_sig.")
+    if is_ours or not isinstance(observer, AbstractObserver):
+        return flaws | {"kink"}
+
+    def result(_: Any, ends: tuple, stepper: Stepper) -> PyTree[Array]:
+        assert stepper.stages is not None
+        t0, t1, path, between = any_step(stepper)
+        noise = path.evaluate(t0, t1, use_levy=True)
+        step = stepper.stages.stretch(stepper.sde, (t0, t1, *ends), noise, between)
+        memory = stage.init(step)[0]
+        for _ in range(2):  # The first update may meet only constants.
+            memory = stage.apply(memory, step)[0]
+        return observer.result(memory)
+
+    ends = (stepper.sde.y0,) * 2
+    return flaws | set(read_field(result, np.zeros(()), ends, stepper).in_state)
+
+
+def any_step(stepper: Stepper) -> tuple[Array, Array, OneStep, Between | None]:
+    """Its ends and its noise, for tracing the stages."""
+    sde, stages = stepper.sde, stepper.stages
+    t0, t1 = jnp.arange(2, dtype=sde.time_dtype)
+    noise = CellNoise(sde.noise_shape, traits_of(stepper.solver).levy_area)
+    path = OneStep(t0, t1, noise.draw(Stream.from_key(0), 0, t1))
+    between = Between(jnp.zeros(noise.coordinates, np.float32))
+    return t0, t1, path, between if stages and stages.samples_between else None
