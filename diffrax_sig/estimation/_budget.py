@@ -208,7 +208,9 @@ class Budget(NamedTuple):
             (self.fixed._replace(inputs=None), payoff, widths),
         )
         thresholds = thresholds_of(payoff, self.stepper)
-        found = with_derivatives(run, pilot, arguments, payoff.roughness, thresholds)
+        found = with_derivatives(
+            run, pilot, arguments, payoff.roughness, thresholds, by_strand
+        )
         return *found, ran[0]
 
     def _with_sensitivities(self, backend: Backend | None) -> Found:

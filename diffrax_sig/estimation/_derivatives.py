@@ -39,6 +39,11 @@ _TOO_DEEP = (
     "more differences in turn, and is mostly noise. Smooth the payoff, or stop at the "
     "second derivative."
 )
+_NO_ERROR = (
+    "The second derivatives of this expectation may be mostly noise, as they are "
+    "differences of differences: {}. Smooth the jump, or pass sensitivities=2 to see their "
+    "errors."
+)
 
 
 def with_derivatives(
@@ -47,11 +52,12 @@ def with_derivatives(
     arguments: tuple[PyTree, PyTree],
     roughness: Roughness,
     thresholds: Leaves,
+    has_errors: bool,
 ) -> Result:
     """`run(*arguments)`, whose first result alone has derivatives.
 
     The first argument's leaves have a row for each scenario. `thresholds` are tracers in
-    which the payoff jumps.
+    which the payoff jumps. If the caller `has_errors` to report, noise needs no warning.
     """
     if not roughness.has_kinks:
         return run(*arguments)
@@ -70,9 +76,8 @@ def with_derivatives(
         few_paths = functools.cache(
             lambda: without_closure(of_leaves(pilot), types, [])[0]
         )
-    rules = _Rules(
-        function, few_paths, shape, len(jax.tree.leaves(traced[0])), roughness
-    )
+    rows = len(jax.tree.leaves(traced[0]))
+    rules = _Rules(function, few_paths, shape, rows, roughness, has_errors)
     return rules.first(is_zero=False)([*xs, *caught], thresholds)
 
 
@@ -93,6 +98,7 @@ class _Rules:
     shape: jax.ShapeDtypeStruct
     rows: int
     roughness: Roughness
+    has_errors: bool
 
     def first(self, *, is_zero: bool) -> Callable[[Leaves, Leaves], Any]:
         """The run, or else zeros, with the run's derivatives."""
@@ -186,6 +192,8 @@ class _Rules:
                 return zeros(*primals), jax.jvp(run, point, _nonzero(tangents[0]))[1][0]
             if depth >= 2:
                 warn(_TOO_DEEP)
+            elif self.roughness.jump and not self.has_errors:
+                warn(_NO_ERROR.format(self.roughness.jump))
 
             def slopes(xs: Leaves, extras: Leaves) -> Array:
                 inner = lambda xs: function(xs, extras[:-1])

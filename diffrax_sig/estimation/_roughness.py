@@ -57,23 +57,23 @@ class Roughness:
         fields = _field_flaws(sde)
         observers = {flaw for x in members for flaw in _stage_flaws(x, stepper)}
         has_passage = any(isinstance(x.source, FirstPassage) for x in members)
-        jumps, is_complex = may_jump(flaws), sde.time_dtype != _dtype(sde)
+        jumps = may_jump(flaws)
+        is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(sde.y0)))
         differenced = jumps and coordinates <= _MOST_COORDINATES and not is_complex
-        causes = {
-            "whether a passage happens jumps, unlike its .survival": timed
-            or (stages and stages.stops),
-            "no noise drives a passage's fn, so its .survival jumps": has_passage
-            and sde.is_particle
-            and not all(_reads_velocity(x.source, sde) for x in members),
-            f"the payoff jumps, and reads over {_MOST_COORDINATES} real numbers": jumps
-            and not differenced,
-            "the payoff jumps, which is missed where paths gather at a field's root": jumps
-            and "root" in fields,
-            "a field jumps in the state, which autodiff misses": "jump" in fields,
-            "an observer's fn jumps in the state, which autodiff misses": "jump"
-            in observers,
-        }
-        jump = next((cause for cause, holds in causes.items() if holds), None)
+        if timed or (stages and stages.stops):
+            jump = "whether a passage happens jumps, unlike its .survival"
+        elif sde.is_particle and any(_ignores_velocity(x.source, sde) for x in members):
+            jump = "no noise drives a passage's fn, so its .survival jumps"
+        elif jumps and not differenced:
+            jump = f"the payoff jumps, and reads over {_MOST_COORDINATES} real numbers"
+        elif jumps and "root" in fields:
+            jump = "the payoff jumps, and paths may gather at a field's root"
+        elif "jump" in fields:
+            jump = "a field jumps in the state, which autodiff misses"
+        elif "jump" in observers:
+            jump = "an observer jumps in the state, which autodiff misses"
+        else:
+            jump = None
         has_kinks = bool(jump or flaws or fields or observers)
         needs_pilot = "root" in fields or (has_passage and sde.size > 1)
         return Roughness(differenced, jump, has_kinks, needs_pilot and not jump)
@@ -81,10 +81,6 @@ class Roughness:
 
 def may_jump(flaws: Iterable[str]) -> bool:
     return not {"jump", "unknown operation"}.isdisjoint(flaws)
-
-
-def _dtype(sde: AbstractSDE) -> np.dtype:
-    return jax.tree.leaves(sde.y0)[0].dtype
 
 
 def _field_flaws(sde: Any) -> set[str]:
@@ -97,16 +93,16 @@ def _field_flaws(sde: Any) -> set[str]:
     return set(read_field(force, np.zeros(()), sde.y0[0], parameters).in_state)
 
 
-def _reads_velocity(observer: Any, sde: AbstractSDE) -> bool:
-    """True of all but a passage whose function ignores a particle's velocity."""
+def _ignores_velocity(observer: Any, sde: AbstractSDE) -> bool:
+    """Whether it is a passage whose function does not read a particle's velocity."""
     if not isinstance(observer, FirstPassage):
-        return True
+        return False
     t, (x, v, *rest) = np.zeros((), sde.time_dtype), sde.y0
     state = lambda v: jax.tree.structure(sde.y0).unflatten(
         jax.tree.leaves((x, v, rest))
     )
     value = lambda t, v, parameters: parameters[0](t, state(v), parameters[1])
-    return read_field(value, t, v, (observer.fn, sde.args)).reads_state
+    return not read_field(value, t, v, (observer.fn, sde.args)).reads_state
 
 
 def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:

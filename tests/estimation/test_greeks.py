@@ -114,7 +114,7 @@ def test_every_route_to_a_second_derivative(second, backend):
         options = {"key": 0, "paths": 2**16, "dt": 0.25, "backend": backend}
         return dsig.expectation(stock(*x), call, **options).estimate
 
-    exact = jax.hessian(lambda x: call_price(*x))(POINT[:2])
+    exact = jax.jit(jax.hessian(lambda x: call_price(*x)))(POINT[:2])
     np.testing.assert_allclose(second(price)(POINT[:2]), exact, rtol=0.02)
 
 
@@ -140,11 +140,6 @@ PRODUCTS = {
     ),
     "knock-out": (knock_out_price, lambda y, x, k: call(y, k) * x.survival, _barrier),
     "no touch": (no_touch_price, lambda y, x, k: DISCOUNT * x.survival, _barrier),
-    "by its time": (
-        no_touch_price,
-        lambda y, x, k: DISCOUNT * jnp.where(x.time > 1, 1, 0.0),
-        _barrier,
-    ),
 }
 
 
@@ -163,8 +158,21 @@ def test_second_derivatives_in_a_strike_and_a_barrier_that_are_closed_over(name)
     samples = np.array([hessian(POINT, key) for key in range(16)])
     wanted = np.array(jax.jit(jax.hessian(lambda x: exact(*x)))(POINT))
     assert_mean(samples, wanted, sigmas=5.5)  # Student's tail, with 16 entries.
-    # The volga is known well enough for the test to fail.
-    assert samples[:, 1, 1].std() / 4 < 0.1 * abs(wanted[1, 1])
+    # The vanna is known well enough for the test to fail.
+    assert samples[:, 0, 1].std() / 4 < 0.05 * abs(wanted[0, 1])
+
+
+@slow
+def test_slopes_through_the_time_of_a_passage_and_a_warning_of_their_own():
+    def price(x):
+        payoff = lambda y, seen: DISCOUNT * jnp.where(seen.time > 1, 1, 0.0)
+        options = {"key": 0, "paths": 2**16, "dt": 0.25, "observe": _barrier(x[3])}
+        return dsig.expectation(stock(x[0], x[1]), payoff, **options).estimate
+
+    exact = jax.jit(jax.grad(lambda x: no_touch_price(*x)))(POINT)
+    np.testing.assert_allclose(jax.jit(jax.grad(price))(POINT), exact, rtol=0.06)
+    with pytest.warns(RuntimeWarning, match="mostly noise.*whether a passage happens"):
+        jax.eval_shape(jax.hessian(price), POINT)
 
 
 @slow
@@ -194,14 +202,16 @@ def test_scenarios_times_and_array_inputs_keep_their_axes():
         assert np.all(error["exchange"] < 0.1 * abs(wanted).max())
 
     second = result.second_sensitivities
-    jax.tree.map(check, jax.vmap(hessians)(sigmas), second.estimate, second.std_error)
+    jax.tree.map(
+        check, jax.jit(jax.vmap(hessians))(sigmas), second.estimate, second.std_error
+    )
     slopes = result.sensitivities.estimate["y0"]["y"][0, 1]
     np.testing.assert_allclose(slopes, np.eye(2) / DISCOUNT, atol=1e-3)
 
 
 @slow
-def test_a_kink_in_the_drift_far_from_the_parameter_s_own_scale():
-    """Two Euler steps of dy = |y| dt + dW, from a start that is all but 0."""
+def test_a_kink_in_the_drift_and_a_parameter_that_is_all_but_zero():
+    """Euler's steps of dy = |y| dt + dW."""
     sde = lambda y0: dsig.SDE(
         lambda t, y, args: abs(y), lambda t, y, args: 1.0, y0, 0, 2
     )
