@@ -81,6 +81,13 @@ def with_derivatives(
     return rules.first(is_zero=False)([*xs, *caught], thresholds)
 
 
+def _as_arrays(tree: PyTree) -> PyTree:
+    """A rule gets the Python numbers that `jax.grad` or `jax.jvp` was given."""
+    return jax.tree.map(
+        lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, tree
+    )
+
+
 def _are_moving(tangents: Leaves) -> tuple[bool, ...]:
     return tuple(not isinstance(x, SymbolicZero) for x in tangents)
 
@@ -106,6 +113,7 @@ class _Rules:
         function = jax.custom_jvp(zeros if is_zero else lambda xs, _: self.run(xs))
 
         def rule(primals: tuple, tangents: tuple) -> tuple:
+            primals, tangents = _as_arrays((primals, tangents))
             (xs, _), columns = primals, self._columns(tangents[0])
             jump = self.roughness.jump
             jump = jump or (_THRESHOLD if any(_are_moving(tangents[1])) else None)
@@ -138,7 +146,7 @@ class _Rules:
         self, xs: Leaves, tangents: Leaves, jumps: bool
     ) -> tuple[Result, Array]:
         """The results and their tangent, whose own derivatives are differences."""
-        columns, still = self._columns(tangents), jax.lax.stop_gradient(xs)
+        columns, still = self._columns(tangents), _as_arrays(jax.lax.stop_gradient(xs))
         dtype, values = self.shape.dtype, lambda xs: self.run(xs)[0]
         is_bumped: Any = jumps
         if self.roughness.needs_pilot and not jumps:
@@ -183,8 +191,9 @@ class _Rules:
         zeros = jax.custom_jvp(lambda xs, extras: jnp.zeros(shape.shape, shape.dtype))
 
         def rule(primals: tuple, tangents: tuple) -> tuple:
+            primals, tangents = _as_arrays((primals, tangents))
             (xs, extras), columns = primals, self._columns(tangents[0])
-            still = jax.lax.stop_gradient(xs)
+            still = _as_arrays(jax.lax.stop_gradient(xs))
             if not columns.can_bump(xs):
                 warn(_TOO_MANY.format(*_KINK))
                 each = lambda *xs: [function([*xs], extras)]

@@ -184,7 +184,7 @@ def test_scenarios_times_and_array_inputs_keep_their_axes():
     sigmas, ts = np.array([[0.2, 0.1], [0.3, 0.4]]), np.array([0.5, 1])
     payoff = lambda y: {"exchange": jnp.maximum(y[0] - y[1], 0), "y": y}
     options = {"ts": ts, "per_path": {"args": {"sigma": sigmas}}, "sensitivities": 2}
-    result = dsig.expectation(sde, payoff, key=0, paths=2**14, dt=0.25, **options)
+    result = dsig.expectation(sde, payoff, key=0, paths=2**16, dt=0.25, **options)
 
     def exact(inputs, t):
         y, sigma = inputs["y0"] * jnp.exp(RATE * t), inputs["args"]["sigma"]
