@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import is_traced, warn
 from ..brownian import Stream
 from ._chain import Pace
+from ._extent import audit_extent
 from ._result import UNSETTLED
 from ._run import Draws, run
 from ._state import State
@@ -39,11 +40,13 @@ def warn_after_warm_up(target: Target, state: State, stream: Stream) -> None:
         return
     messages = [] if state.tuning.settled else [UNSETTLED]
     if state.tuning.adjusted:
-        messages.append(audit_rounding(state))
+        position = np.asarray(target.flatten(state.position))[:, None]
+        messages.append(audit_extent(target, position)[1] or audit_rounding(state))
     else:
         draws = -(-_CHORDS * _DRAWS_PER_CHORD // len(state.counter)) + 1
         _, kept, _ = run(target, state, stream, SAMPLING, draws, _BRIEF)
-        messages.append(audit(target, kept))
+        flaw = audit_extent(target, np.asarray(kept.position))[1]
+        messages.append(flaw or audit(target, kept))
     for message in filter(None, messages):
         warn(message)
 

@@ -14,6 +14,7 @@ from ..backend import progress_bar
 from ..brownian import Stream
 from ._chain import Chain, Pace, advance
 from ._kernel import Noise, Point, attempt
+from ._listing import has_numbers, listing
 from ._mass import folded
 from ._noise import streams_of
 from ._run import chains_of, starts_of
@@ -47,6 +48,9 @@ class Bias(NamedTuple):
     num_divergences: int
 
     def __repr__(self) -> str:
+        if not has_numbers(self):
+            return listing(self)
+
         def worst(gaps: PyTree, errors: PyTree) -> str:
             gaps, errors = (
                 np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])

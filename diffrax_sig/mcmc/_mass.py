@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ._host import namespace
@@ -33,7 +34,10 @@ def inverse(factor: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """Rows are scaled first, since coordinates may be in very different units."""
     xp = namespace(factor)
     units = xp.abs(factor).max(axis=1, keepdims=True)
-    return _times(xp.linalg.inv(factor / units), 1 / units[:, 0])
+    try:
+        return _times(xp.linalg.inv(factor / units), 1 / units[:, 0])
+    except np.linalg.LinAlgError:  # Where JAX gives NaN.
+        return np.nan * factor
 
 
 def is_full(tuning: Tuning) -> bool:

@@ -13,6 +13,7 @@ from .._checks import import_extra, is_traced
 from .._numerics import unpickling
 from ..backend import Backend
 from ._host import to_host
+from ._listing import has_numbers
 from ._state import Info, State
 
 _MOST_ROWS = 20
@@ -74,7 +75,7 @@ class Result(eqx.Module):
         return _to_arviz(posterior=named(self.samples), sample_stats=statistics)
 
     def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.logdensity) != 2:
+        if not has_numbers(self) or np.ndim(self.logdensity) != 2:
             return f"Result(samples={eqx.tree_pformat(self.samples)})"
         (chains, draws), tuning = self.logdensity.shape, self.state.tuning
         mode = "adaptive steps near" if tuning.adaptive else "fixed steps of"
@@ -169,7 +170,9 @@ def _table(leaves: dict[str, np.ndarray]) -> list[str]:
         for index in np.ndindex(leaf.shape[2:]):
             if len(columns) == _MOST_DIAGNOSED:
                 break
-            columns[name + (str(list(index)) if index else "")] = leaf[:, :, *index]
+            columns[name + (str(list(index)) if index else "")] = np.float64(
+                leaf[:, :, *index]
+            )
     try:
         arviz = import_extra("arviz", "arviz")
     except ImportError as error:

@@ -10,10 +10,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe_shapes, is_traced, warn
+from .._numerics import replaced
 from ..backend import Backend, check_backend, device_count, progress_bar
 from ..brownian import Stream
 from ._audit import audit, audit_rounding
 from ._chain import Pace
+from ._extent import audit_extent
 from ._host import namespace, to_device, to_host
 from ._kernel import MAX_HALVINGS
 from ._options import NUM_WARMUP, Options
@@ -25,6 +27,8 @@ from ._warmup import SAMPLING, resumed, warm_up_memory, warmed_up
 
 _NUM_CHAINS = 4
 _MAX_BYTES = 2**32
+# A shorter run that continues would spend much of its time on the check of its extent.
+_FEWEST_TO_CHECK_AGAIN = 1000
 
 
 def sample(
@@ -96,8 +100,9 @@ def sample(
     Returns:
         The draws as `.samples`, with axes [chain, draw, ...] on each leaf. Outside jit,
         a warning tells of divergences, steps at the minimum size, a warm-up that did not
-        settle, a jump or a wrong gradient in an unadjusted run, and a log-density too large
-        for its precision in an adjusted one.
+        settle, a density that looks improper or is too narrow for its precision, a jump or
+        a wrong gradient in an unadjusted run, and a log-density too large for its
+        precision in an adjusted one.
     """
     num_samples, thinning = (
         as_count("num_samples", num_samples),
@@ -161,10 +166,17 @@ def sample(
     kept = target.unflatten(draws.position), draws.logdensity, draws.tally.info
     cost = namespace(warmup_cost).asarray(warmup_cost, np.int32)
     result = Result(*to_device((*kept, state, cost)), backend=backend)
-    if not is_traced(result):
-        flaw = audit_rounding(state) if options.adjusted else audit(target, draws)
-        for message in filter(None, [flaw, trouble(result)]):
-            warn(message)
+    if is_traced(result):
+        return result
+    improper, flaw = False, ""
+    if not old or num_chains * num_samples >= _FEWEST_TO_CHECK_AGAIN:
+        improper, flaw = audit_extent(target, np.asarray(draws.position))
+    flaw = flaw or (audit_rounding(state) if options.adjusted else audit(target, draws))
+    for message in filter(None, [flaw, trouble(result)]):
+        warn(message)
+    if improper:
+        tuning = result.state.tuning._replace(settled=to_device(np.False_))
+        result = replaced(result, state=result.state._replace(tuning=tuning))
     return result
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._checks import is_traced
+from ._listing import has_numbers, listing
 
 Scalar = Float[Array, ""]
 
@@ -69,6 +70,9 @@ class Tuning(NamedTuple):
         diagonal.correction = self.directions, self.stretches
         return diagonal
 
+    def __repr__(self) -> str:
+        return listing(self)
+
 
 class State(NamedTuple):
     """All that a chain needs to go on. From `sample`, the first axis runs over chains.
@@ -92,6 +96,9 @@ class State(NamedTuple):
     next_step: Float[Array, "..."]
     counter: UInt32[Array, "..."]
     tuning: Tuning
+
+    def __repr__(self) -> str:
+        return listing(self)
 
 
 def map_chains(function: Callable[[Array], Array], state: State) -> State:
@@ -120,3 +127,13 @@ class Info(NamedTuple):
     @property
     def num_grad_evals(self) -> Int[Array, "..."]:
         return 2 * (self.accepted_steps + self.rejected_steps + self.divergences)
+
+    def __repr__(self) -> str:
+        if not has_numbers(self) or any(x is None for x in self):
+            return listing(self)
+        totals = (
+            f"{name}={np.sum(np.asarray(x))}" for name, x in self._asdict().items()
+        )
+        shape = np.shape(self.accepted_steps)
+        over = f", summed over draws of shape {shape}" if shape else ""
+        return f"Info({', '.join(totals)}{over})"

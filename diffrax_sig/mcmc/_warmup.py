@@ -25,7 +25,16 @@ from ._options import Options, cautious_tolerance
 from ._run import Draws, run, with_backend
 from ._state import State, Tuning
 from ._target import Target
-from ._window import by_time, drifts, evenly_timed, follow, guides, is_frozen, rewound
+from ._window import (
+    by_time,
+    drifts,
+    evenly_timed,
+    follow,
+    guides,
+    has_run_off,
+    is_frozen,
+    rewound,
+)
 
 # The interval of each early window. The very first assumes nothing of the scales.
 _EARLY_INTERVALS = (2.0**-20, 1.0, 0.25, 0.25, 0.5, 0.5, 1.0)
@@ -269,7 +278,7 @@ def _learn(
     drifting = drifts(kept, earlier_level) | is_frozen(kept)
     retry = plan.is_last & may_retry & (drifting | moved | (off > _RETRY_IMBALANCE))
     final = _measured(state, kept)._replace(
-        settled=~(drifting | (off > _UNSETTLED_IMBALANCE))
+        settled=~(drifting | (off > _UNSETTLED_IMBALANCE) | has_run_off(kept))
     )
     new = _next_tuning(options, old, kept, plan.next_is_early | retry, plan)
     done = plan.is_last & ~retry

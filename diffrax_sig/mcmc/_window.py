@@ -11,6 +11,9 @@ from ._run import Draws
 from ._state import State
 from ._target import Target
 
+# In a proper density, a coordinate times its gradient is of order 1 or more.
+_FARTHEST, _LEAST_PULL = 1e24, 1e-3
+
 
 def evenly_timed(kept: Draws) -> Draws:
     """Draws that the allowance forced crowd where steps are short. This undoes that."""
@@ -76,3 +79,10 @@ def drifts(kept: Draws, earlier_level: Any) -> Any:
 def is_frozen(kept: Draws) -> Any:
     """Whether some coordinate moved in no chain, as when rounding eats its steps."""
     return (kept.position == kept.position[:, :1]).all(axis=(0, 1)).any()
+
+
+def has_run_off(kept: Draws) -> Any:
+    """Whether a coordinate is past any scale that warm-up finds, with no gradient."""
+    xp = namespace(kept)
+    size, pull = (xp.abs(x).max(axis=(0, 1)) for x in (kept.position, kept.gradient))
+    return ((size > _FARTHEST) & ~(size * pull > _LEAST_PULL)).any()
