@@ -11,7 +11,13 @@ import numpy as np
 from scipy import integrate, linalg, special
 
 import diffrax_sig as dsig
-from diffrax_sig.observe import FirstPassage, Integral, Maximum, Minimum
+from diffrax_sig.observe import (
+    FirstPassage,
+    Integral,
+    Maximum,
+    MeanPassageTime,
+    Minimum,
+)
 
 from .harness import options, table
 
@@ -219,6 +225,7 @@ def cost(quick):
             "`FirstPassage`": {"observe": FirstPassage(first)},
             "with `stop`": {"observe": FirstPassage(first, stop=True)},
             "of a thin target": {"observe": FirstPassage(target)},
+            "`MeanPassageTime`": {"observe": MeanPassageTime(first)},
             "`per_path`": {"per_path": {"y0": own(sde.y0), "args": own(sde.args)}},
         }
         arguments = {"key": 0, "paths": paths, "dt": 1 / steps, "progress": False}

@@ -40,7 +40,7 @@ def minima(step: Stretch, values: Distance, count: int) -> Float[Array, " count"
 
 
 def _together(step: Stretch, values: Distance, count: int, form: Any) -> Level | None:
-    (t, y), w, (driven, _, varies, bends) = step.ends[0], flatten(step.W), form
+    (t, y), w, (driven, smooth, varies, bends) = step.ends[0], flatten(step.W), form
     if not driven:
         return Level(step, values, *form)
 
@@ -62,7 +62,7 @@ def _together(step: Stretch, values: Distance, count: int, form: Any) -> Level |
             return None
     if noises is None and w.size ** (3 if varies else 1) > count:
         return None
-    return _Entries(step, values, *form, noises, coordinates)
+    return _Entries(step, values, driven, smooth, varies, bends, noises, coordinates)
 
 
 def _only_reads(function: Callable[[Array], Array], x: Array) -> np.ndarray | None:

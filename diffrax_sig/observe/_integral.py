@@ -47,7 +47,8 @@ class Integral(AbstractFunctionObserver, AbstractObserver):
             # A function with no finite slope here is left to the trapezoid.
             finite = lambda x: jnp.where(jnp.isfinite(x), x, 0)
             mean = add(mean, jax.tree.map(finite, self._correction(step)))
-        return compensated_sum(*memory, step.t1 - step.t0, mean)
+        total, lost = memory
+        return compensated_sum(total, lost, step.t1 - step.t0, mean)
 
     def result(self, memory: Any) -> PyTree[Array]:
         return memory[0]

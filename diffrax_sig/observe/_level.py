@@ -461,7 +461,7 @@ def _measured_by_gradient(
     t0: Time, t1: Time, W: Any, sde: AbstractSDE, varies: bool, t: Time, y: Y, slope: Y
 ) -> tuple[Heading, Scale]:
     product = lambda a, b: like(jnp.sum(a * b).real, t)
-    d = lambda _, y: sum(jax.tree.leaves(jax.tree.map(product, slope, y)))
+    d: Any = lambda _, y: sum(jax.tree.leaves(jax.tree.map(product, slope, y)))
     return _measured(Stretch(t0, t1, y, y, W, None, None, sde), d, varies, t, y)
 
 

@@ -48,7 +48,7 @@ class Passage(_Pair):
     __slots__ = ()
 
     @property
-    def time(self) -> Float[Array, "..."]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def time(self) -> Float[Array, "..."]:
         time = super().time
         if not is_traced(time) or is_staging():
             return time

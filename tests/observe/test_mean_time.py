@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special
 
 import diffrax_sig as dsig
-from diffrax_sig.observe import FirstPassage, MeanPassageTime
+from diffrax_sig.observe import Between, FirstPassage, MeanPassageTime, Stretch
 
 from ..helpers import assert_close, assert_mean
 from .test_barriers import passed_by, still, unit
@@ -39,6 +39,31 @@ def test_a_step_has_the_mean_time_of_its_bridge():
     ends = np.asarray(run.ys[:, 0])
     assert ends.min() < -1 and ends.max() > 2
     assert_close(run.observed, np.array([exact(x) for x in ends]), 1e-6)
+
+
+@pytest.mark.float64
+def test_a_step_that_is_split_for_mlmc_has_the_time_of_its_halves():
+    sde, observer = drifting(0.0), MeanPassageTime(below_one)
+
+    def time(ts, ys, halves=None):
+        def step(k):
+            between = Between(jnp.zeros(1, np.float32), halves)
+            return Stretch(
+                *ts[k : k + 2], *ys[k : k + 2], ys[0], None, None, sde, between
+            )
+
+        memory = observer.init(step(0))[0]
+        for k in range(len(ts) - 1):
+            memory = observer.apply(memory, step(k))[0]
+        return memory.time
+
+    def gap(ys):
+        halves = ys[1:2] - ys[::2].mean(), jnp.zeros(1, np.float32)
+        ts = jnp.arange(3.0)
+        return time(ts[::2], ys[::2], halves) - time(ts, ys)
+
+    ys = np.random.RandomState(0).normal(size=(64, 3))
+    assert_close(jax.jit(jax.vmap(gap))(ys), np.zeros(64), 1e-12)
 
 
 @pytest.mark.parametrize(
