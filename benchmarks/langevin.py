@@ -1,4 +1,6 @@
-"""Strong errors and speed of the Langevin solvers, and of the thermostat."""
+"""Strong errors, long averages and speed of the Langevin solvers, and of the thermostat."""
+
+import warnings
 
 import diffrax
 import jax
@@ -109,6 +111,54 @@ def speed(quick):
     )
 
 
+def averages(quick):
+    """Each path's averages are over the later nine tenths of its run."""
+    paths, end = (8, 200) if quick else (2048, 20000)
+    x = np.linspace(-6, 6, 4001)
+    exact = np.average(x**2, weights=np.exp(x**2 / 2 - x**4 / 4))
+    rows = []
+    for gamma in (1.0, 0.01):
+        sde = dsig.LangevinSDE(lambda x, args: x**3 - x, 1.0, 0, end, gamma=gamma)
+        ts = np.arange(end // 10, end + 1, 10.0)
+        # Each three take the same number of gradients.
+        for solver, dt in (
+            (dsig.SORT(), 0.4),
+            (dsig.UBU(), 0.2),
+            (dsig.BAOAB(), 0.2),
+            (dsig.SORT(), 0.2),
+            (dsig.UBU(), 0.1),
+            (dsig.BAOAB(), 0.1),
+        ):
+            with warnings.catch_warnings(action="ignore"):
+                run = dsig.simulate(
+                    sde, solver, key=0, paths=paths, dt=dt, ts=ts, progress=False
+                )
+            cells = []
+            for values, target in zip(run.ys, (exact, 1), strict=True):
+                errors = 100 * (np.mean(np.square(values), axis=1) / target - 1)
+                cells.append(f"{errors.mean():+.1f} ± {errors.std() / paths**0.5:.1f}")
+            short = dsig.LangevinSDE(sde.grad_f, 1.0, 0, 4, gamma=gamma)
+            study = dsig.convergence(
+                short,
+                solver,
+                key=0,
+                paths=paths,
+                steps=[round(4 / dt), round(8 / dt)],
+                reference=dsig.SORT(),
+                progress=False,
+            )
+            strong, warns = study[run.solver].strong_error[0], not run.checks.passed
+            rows.append(
+                [gamma, run.solver, dt, strong, *cells, "yes" if warns else "no"]
+            )
+    table(
+        "A double well, f = x⁴/4 − x²/2: the strong error at t = 4, and the errors in per "
+        f"cent of the mean squares over {paths} paths to t = {end}.",
+        ["γ", "solver", "dt", "strong error", "x²", "v²", "warns"],
+        rows,
+    )
+
+
 def thermostat(quick):
     paths, steps = (32, [16, 32]) if quick else (256, [16, 64, 256, 1024])
     sde = dsig.ThermostatSDE(lambda x, args: x**3 - x, [0.5, -1], 0, 1, sigma=2, xi0=0)
@@ -144,6 +194,7 @@ def main():
     arguments = options(__doc__, german_credit.add_option)
     regression(arguments.german_credit, arguments.quick)
     speed(arguments.quick)
+    averages(arguments.quick)
     thermostat(arguments.quick)
 
 

@@ -3,7 +3,7 @@
 from ._adaptive import check_adaptive_run
 from ._failures import raised_if_stuck, report_failures
 from ._fixed import check_run, evidence_at_start
-from ._verdict import Checks
+from ._verdict import Checks, shown
 
 __all__ = [
     "Checks",
@@ -12,4 +12,5 @@ __all__ = [
     "evidence_at_start",
     "raised_if_stuck",
     "report_failures",
+    "shown",
 ]

@@ -1,15 +1,19 @@
 """What the checks of a run found, and what is said of it."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._checks import is_traced, warn
 from .._numerics import built, unpickling
 
+_FLAGS = "unstable", "overdamped", "rounded"
 _ADVICE = {
     "overdamped": "The steps are too long for the friction, so the velocity has the wrong "
     "variance; use dt={dt} or less, or adaptive steps with a tight tolerance.",
@@ -55,6 +59,19 @@ class Checks(eqx.Module):
         is_off = self.temperature_error > 0
         return ~(self.unstable | self.overdamped | self.rounded | is_off)
 
+    def findings(self) -> str:
+        """In a few words. Under `jax.vmap`, they are the worst of all members."""
+        error, dt = np.max(self.temperature_error), np.min(self.safe_dt)
+        found = [name for name in _FLAGS if np.any(getattr(self, name))]
+        found += [f"temperature_error={error:.2g}"] * bool(error > 0)
+        found += [f"safe_dt={_rounded_down(float(dt)):.2g}"] * bool(dt < np.inf)
+        passed = np.asarray(self.passed)
+        some = f" in {np.sum(~passed)} of {passed.size} runs" * bool(passed.ndim)
+        return f"failed{some}: {', '.join(found)}" if found else "passed"
+
+    def __repr__(self) -> str:
+        return shown(self, lambda checks: f"Checks({checks.findings()})")
+
     def advice(self) -> list[str]:
         found = {name: getattr(self, name) for name in _ADVICE}
         if is_traced(found) or not any(found.values()):
@@ -73,16 +90,28 @@ class Checks(eqx.Module):
 
 def checks_of(xp: Any, dtype: Any, **found: Any) -> Checks:
     """What is left out was not found. `xp` is NumPy, or JAX's."""
-    flags = {
-        x: xp.asarray(found.get(x, False))
-        for x in ("unstable", "overdamped", "rounded")
-    }
+    flags = {x: xp.asarray(found.get(x, False)) for x in _FLAGS}
     return built(
         Checks,
         **flags,
         safe_dt=xp.asarray(found.get("safe_dt", np.inf), dtype),
         temperature_error=xp.asarray(found.get("temperature_error", 0), dtype),
     )
+
+
+def shown(result: Any, text_of: Callable[[Any], str]) -> str:
+    """The text of a result, or its structure where its numbers cannot be read.
+
+    They may be traced or on other machines, and a map may put anything in its leaves.
+    """
+    is_read = lambda x: eqx.is_array(x) and getattr(x, "is_fully_addressable", True)
+    if not is_traced(result) and all(map(is_read, jax.tree.leaves(result))):
+        with (
+            contextlib.suppress(AttributeError, IndexError, TypeError, ValueError),
+            jax.ensure_compile_time_eval(),
+        ):
+            return text_of(result)
+    return eqx.tree_pformat(result)
 
 
 def _rounded_down(x: float) -> float:

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._checks import is_traced
 from .._numerics import built, unpickling
 from ..backend import Backend, Mapped, on_device
-from ..diagnostics import Checks, check_adaptive_run, check_run, report_failures
+from ..diagnostics import Checks, check_adaptive_run, check_run, report_failures, shown
 from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status
 from ..equations import AbstractSDE, check_sde
 from ._call import Call, planned
@@ -21,12 +21,13 @@ from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
 from ._plot import plot_ensemble
 from ._state import Endpoint, SimulationState, noise_of
+from ._summary import summary
 
 _MAX_BYTES = 2**32
 
 
 class Simulation(eqx.Module):
-    """What `simulate` returns.
+    """What `simulate` returns. Printing it shows its main numbers.
 
     Attributes:
         ts: The save times.
@@ -70,6 +71,9 @@ class Simulation(eqx.Module):
         coordinates past the first `panels`. This needs the "plot" extra.
         """
         return plot_ensemble(self.ts, self.ys, self.failed, paths, panels)
+
+    def __repr__(self) -> str:
+        return shown(self, summary)
 
     __setstate__ = unpickling(checks=None, observed=None, _end=None, backend="xla")
 
