@@ -45,7 +45,7 @@ def check_adaptive_run(
     stepper, (t0, saves, t1) = plan.stepper, times
     sde, stops = stepper.sde, stepper.stages is not None and stepper.stages.stops
     # The mean step of paths that may have stopped is not known.
-    is_judged = sde.noise == "additive" and sde.size > 1 and not stops
+    is_judged = sde.noise == "additive" and not stops
     heating = heating_of(stepper.solver) if is_judged else None
     spans = np.array([t0, abs(t1 - t0), earlier[0]], sde.time_dtype)
     run = stepper, plan.inputs, outcome.ys, outcome.accepted, saves, spans
@@ -77,6 +77,7 @@ def _judge(
         xp.asarray(accepted)[paths].astype(span.dtype).mean(axis=1 if is_own else None)
     )
     h, steps = span / taken, taken * (1 + before / span)
+    heating = heating if states.shape[-1] > 1 else None
     checks = _of_friction(xp, stepper, h) if heating else checks_of(xp, span.dtype)
     if xp is np:
         if heating and not _may_be_off(stepper, heating, states, tolerances, h, steps):
