@@ -6,11 +6,13 @@ A tolerance bounds the error of each step, and not what many steps add up to.
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._checks import is_traced
 from ..backend import SAMPLED_PATHS, Backend, compiled
 from ..engine import (
     PROBED_STATES,
@@ -30,8 +32,11 @@ from ._rounding import may_be_rounded
 from ._sample import Sample, States
 from ._slow_errors import with_slow_errors
 from ._stability import MOST_DAMPING
-from ._temperature import friction_of, least_friction, may_be_off
+from ._temperature import friction_of, may_be_off
 from ._verdict import Checks, checks_of
+
+# So many paths tell an eager run whether the drift needs to be measured at all.
+_GLANCED = 32
 
 
 def check_adaptive_run(
@@ -42,19 +47,31 @@ def check_adaptive_run(
     earlier: tuple[float, int],
 ) -> Checks:
     """`times` are t0, the save times and t1, and `earlier` is as in `check_run`."""
-    stepper, (t0, saves, t1) = plan.stepper, times
+    stepper, inputs, (t0, saves, t1) = plan.stepper, plan.inputs, times
     sde, stops = stepper.sde, stepper.stages is not None and stepper.stages.stops
     # The mean step of paths that may have stopped is not known.
-    is_judged = sde.noise == "additive" and not stops
-    heating = heating_of(stepper.solver) if is_judged else None
-    spans = np.array([t0, abs(t1 - t0), earlier[0]], sde.time_dtype)
-    run = stepper, plan.inputs, outcome.ys, outcome.accepted, saves, spans
-    backend = None if backend == "native" else backend
-    if not is_concrete(run, plan.rules):
-        return compiled(_judge, *without_derivatives(run), backend, heating, None, jnp)
+    heating = (
+        heating_of(stepper.solver) if sde.noise == "additive" and not stops else None
+    )
+    run = without_derivatives((stepper, inputs, outcome.ys, outcome.accepted, saves))
+    spans, backend = (
+        (t0, abs(t1 - t0), earlier[0]),
+        None if backend == "native" else backend,
+    )
+    if not is_concrete(run, rules := without_derivatives(plan.rules)):
+        return compiled(
+            _judge, *run, np.array(spans, saves.dtype), backend, heating, jnp
+        )
+
     with np.errstate(all="ignore"):
-        tolerances = _tolerances(without_derivatives(plan.rules))
-        return _judge(*without_derivatives(run), backend, heating, tolerances, np)
+        sizes, ranges = _extent(*run[:3])
+        taken = np.asarray(run[3])[:_GLANCED].tolist()
+        steps, h = max(taken) * (1 + spans[2] / spans[1]), spans[1] / max(*taken, 1)
+        if heating and not _may_be_off(run[0], heating, rules, sizes, h, steps):
+            heating = None
+        if not (heating or may_be_rounded(sizes, ranges, steps)):
+            return checks_of(np, sizes.dtype)
+        return _judge(*run, np.array(spans, saves.dtype), backend, heating, np)
 
 
 def _judge(
@@ -66,25 +83,18 @@ def _judge(
     spans: Float[Array, " 3"],
     backend: Backend | None,
     heating: Heating | None,
-    tolerances: tuple[float, float] | None,
     xp: Any,
 ) -> Checks:
+    """`spans` are t0, the length of this run, and that of the runs before it."""
     sde, (t0, span, before) = stepper.sde, spans
     is_own = bool(inputs and inputs.has_args)
     paths, columns = _picks(len(accepted), len(saves), is_own)
-    states = _states(xp, stepper, inputs, ys, paths, columns)
-    taken = (
-        xp.asarray(accepted)[paths].astype(span.dtype).mean(axis=1 if is_own else None)
-    )
+    states = _states(xp, _starts(stepper, inputs), ys, paths, columns)
+    taken = xp.asarray(accepted)[paths].astype(span.dtype)
+    taken = taken.mean(axis=1 if is_own else None)
     h, steps = span / taken, taken * (1 + before / span)
     heating = heating if states.shape[-1] > 1 else None
     checks = _of_friction(xp, stepper, h) if heating else checks_of(xp, span.dtype)
-    if xp is np:
-        if heating and not _may_be_off(stepper, heating, states, tolerances, h, steps):
-            heating = None
-        if not (heating or may_be_rounded(states, steps.max())):
-            return checks
-
     clock = sde.direction * xp.concatenate([t0[None], xp.asarray(saves)[columns]])
     outline, n = xp.append(clock, h.max()), states.shape[-1]
     shares = (h / h.max()).reshape(-1, 1, 1)
@@ -93,7 +103,7 @@ def _judge(
         # The probe's last path is read at the last time alone.
         rows = np.append(np.arange(len(states)), -1)
         probed = Probed(paths[rows, 0].astype(np.int32), states[rows])
-        probe = Probe(stepper, inputs, probed, outline, None, False)
+        probe = Probe(stepper, inputs, probed, outline, None, "fields")
         return xp.asarray(probe.run(1, backend))[:-1]
 
     found, pools = fields_at(states), len(paths) if is_own else 1
@@ -108,25 +118,33 @@ def _picks(paths: int, saves: int, is_own: bool) -> tuple[np.ndarray, np.ndarray
     rows, columns = min(paths, SAMPLED_PATHS), PROBED_STATES - 1
     cells = np.arange(rows * columns).reshape(rows, columns)
     cells = cells - cells % columns if is_own else cells
-    later = np.arange(columns, 2 * columns)
-    return cells * paths // cells.size, np.minimum(
-        (later + 1) * saves // (2 * columns), saves - 1
+    later = np.arange(columns + 1, 2 * columns + 1) * saves // (2 * columns)
+    return cells * paths // cells.size, np.minimum(later, saves - 1)
+
+
+def _starts(stepper: Stepper, inputs: Inputs | None) -> Any:
+    """With a first axis over all paths, or of length one."""
+    shared = jax.tree.map(
+        lambda x: (x if is_traced(x) else np.asarray(x))[None], stepper.sde.y0
     )
+    return eqx.combine(inputs.y0, shared) if inputs else shared
 
 
-def _states(
-    xp: Any, stepper: Stepper, inputs: Inputs | None, ys: Any, paths: Any, columns: Any
-) -> States:
-    def leaf(y: Array, shared: Array, own: Array | None) -> Array:
-        start = (
-            xp.asarray(shared)[None] if own is None else xp.asarray(own)[paths[:, 0]]
-        )
-        start = xp.broadcast_to(start[:, None], (len(paths), 1, *y.shape[2:]))
+def _states(xp: Any, starts: Any, ys: Any, paths: Any, columns: Any) -> States:
+    def leaf(start: Array, y: Array) -> Array:
+        start = xp.asarray(start)[paths[:, :1] % len(start)]
         return xp.concatenate([start, xp.asarray(y)[paths, columns[None]]], axis=1)
 
-    y0 = stepper.sde.y0
-    own = inputs.y0 if inputs else jax.tree.map(lambda _: None, y0)
-    return flat_states(jax.tree.map(leaf, ys, y0, own), 2, xp)
+    return flat_states(jax.tree.map(leaf, starts, ys), 2, xp)
+
+
+def _extent(stepper: Stepper, inputs: Inputs | None, ys: Any) -> tuple[Any, Any]:
+    """Each coordinate's largest size at the end of a few paths, and its range."""
+    both = lambda x, y: np.concatenate(
+        [np.asarray(x)[:1], np.asarray(y)[:_GLANCED, -1]]
+    )
+    states = flat_states(jax.tree.map(both, _starts(stepper, inputs), ys), 1, np)
+    return abs(states[1:]).max(axis=0), states.max(axis=0) - states.min(axis=0)
 
 
 def _of_friction(xp: Any, stepper: Stepper, h: Array) -> Checks:
@@ -139,30 +157,22 @@ def _of_friction(xp: Any, stepper: Stepper, h: Array) -> Checks:
     return checks_of(xp, h.dtype, overdamped=overdamped, safe_dt=safe_dt)
 
 
-def _tolerances(rules: Any) -> tuple[float, float] | None:
-    """Those that every step has met, if they are known."""
-    if not hasattr(rules, "rtol") or rules.forced:
-        return None
-    return float(rules.rtol), float(rules.atol)
-
-
 def _may_be_off(
-    stepper: Stepper,
-    heating: Heating,
-    states: States,
-    tolerances: tuple[float, float] | None,
-    h: Array,
-    steps: Array,
+    stepper: Stepper, heating: Heating, rules: Any, sizes: Any, h: float, steps: float
 ) -> bool:
     """From the highest frequency whose error estimate could have met the tolerances."""
-    if tolerances is None:
+    sde, friction = stepper.sde, [0.0]
+    if len(sizes) == 1:
+        return False
+    if isinstance(sde, LangevinSDE):
+        leaves = map(np.asarray, jax.tree.leaves(sde.gamma))
+        friction = [h * x for leaf in leaves for x in leaf.ravel().tolist()]
+    # A controller's steps, or those kept at dtmin, may have any error.
+    if not hasattr(rules, "rtol") or rules.forced or max(friction) > MOST_DAMPING / 2:
         return True
-    sde, (rtol, atol) = stepper.sde, tolerances
-    later = states[:, 1:].reshape(-1, states.shape[-1])
-    sizes = np.sqrt((later * later).mean(axis=0))
-    share = math.sqrt(len(sizes)) * (rtol + atol / sizes[sizes > 0].min(initial=np.inf))
+    usual = min(filter(None, sizes.tolist()), default=math.inf) / 2
+    share = math.sqrt(len(sizes)) * (float(rules.rtol) + float(rules.atol) / usual)
     # Euler's step is in error by z²/2, and the midpoint rule by z³/24.
-    is_euler = isinstance(stepper.solver, ShiftedRalston)
+    is_euler = type(stepper.solver) is ShiftedRalston
     z = (2 * share) ** (1 / 2) if is_euler else (24 * share) ** (1 / 3)
-    friction = least_friction(sde) * h.min() if isinstance(sde, LangevinSDE) else 0
-    return may_be_off(heating, float(z), float(friction), float(steps.max()))
+    return may_be_off(heating, z, min(friction), steps)

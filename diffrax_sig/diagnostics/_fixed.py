@@ -16,19 +16,20 @@ from ..engine import (
     flat_states,
     make_schedule,
 )
-from ..equations import AbstractSDE, LangevinSDE
-from ..stepping import traits_of
+from ..equations import AbstractSDE
 from ._heating import Heating, heating_of
-from ._probe import Probe, is_concrete, without_derivatives
+from ._probe import Hints, Probe, is_concrete, without_derivatives
 from ._sample import Sample, States
 from ._slow_errors import with_slow_errors
 from ._stability import Evidence
-from ._temperature import least_friction, may_be_off
-from ._verdict import Checks
+from ._temperature import may_be_off
+from ._verdict import Checks, checks_of
 
 _ITERATIONS = 5, 13
 # From so many steps of all paths on, three more calls of the probe are cheap beside them.
-_MUCH_WORK = 2**18
+_MUCH_WORK = 2**21
+
+Found = Float[Array, "paths states k"]
 
 
 def check_run(
@@ -50,15 +51,30 @@ def check_run(
     if len(probed.paths) > most + 1:
         picks = np.append(np.linspace(0, len(probed.paths) - 2, most), -1).astype(int)
         probed = Probed(probed.paths[picks], probed.states[picks])
-    iterations = 2 if n <= 2 else iterations
+    iterations, stepper = 2 if n <= 2 else iterations, plan.stepper
     counts = np.array([steps, iterations], np.int32)
-    probe = Probe(plan.stepper, plan.inputs, probed, plan.outline, counts, True)
-    backend = None if backend == "native" else backend
-    probe = without_derivatives(probe)
-    arguments = probe, np.array(earlier, plan.outline.dtype), steps, iterations, backend
+    probe = Probe(stepper, plan.inputs, probed, plan.outline, counts, "hints")
+    probe, heating = (
+        without_derivatives(probe),
+        heating_of(stepper.solver) if n > 1 else None,
+    )
+    sizes = steps, iterations, None if backend == "native" else backend
     if not is_concrete(probe):
-        return compiled(_judge, *arguments, True, jnp)
-    return _judge(*arguments, paths * steps >= _MUCH_WORK, np)
+        history = np.array(earlier, plan.outline.dtype)
+        return compiled(
+            _traced, probe._replace(finds="modes"), heating, history, *sizes
+        )
+
+    found, h = np.asarray(probe.run(*sizes[1:])), float(probe.outline[-1])
+    with np.errstate(all="ignore"):
+        hints = Hints(*found[..., -len(Hints._fields) :].sum(axis=(0, 1)).tolist())
+        length, count = steps + min(earlier[0] / h, earlier[1]), probed.states.size // n
+        is_thorough = stepper.sde.is_particle or paths * steps >= _MUCH_WORK
+        if heating and not _may_be_off(heating, hints, count, length, is_thorough):
+            heating = None
+        if not (heating or hints.suspect):
+            return checks_of(np, found.dtype)
+        return _judge(probe, found, heating, np.array(earlier), *sizes, np)
 
 
 def evidence_at_start(
@@ -71,75 +87,67 @@ def evidence_at_start(
     probed = Probed(np.zeros(2, np.int32), states)  # pyright: ignore
     iterations = 2 if y0.size <= 2 else _ITERATIONS[1]
     counts = np.array([steps, iterations], np.int32)
-    probe = Probe(stepper, None, probed, schedule.outline(PROBED_STATES), counts, True)
+    probe = Probe(
+        stepper, None, probed, schedule.outline(PROBED_STATES), counts, "modes"
+    )
     found = probe.run(iterations, None if backend == "native" else backend)
     return _evidence(probe, found, steps)
 
 
-def _evidence(
-    probe: Probe, found: Float[Array, "paths states k"], steps: int
-) -> Evidence:
-    *measured, friction = found[..., -6:].transpose(2, 0, 1)
-    traits = traits_of(probe.stepper.solver)
-    limiting = friction[0, 0] * float(traits.langevin and not traits.any_friction)
-    return Evidence._make([*measured, probe.outline[-1], steps, limiting])
+def _may_be_off(
+    heating: Heating, sums: Hints, count: int, steps: float, is_thorough: bool
+) -> bool:
+    """From the fastest mode. Only a thorough check looks for a slower oscillation."""
+    if not (is_thorough or sums.oscillates > 0.4 * count):
+        return False
+    friction = sums.friction / count if is_thorough else sums.damping / sums.oscillates
+    # The later states, which count, may hold all of the sum.
+    return may_be_off(heating, (2 * sums.fourth / count) ** 0.25, friction, steps)
+
+
+def _evidence(probe: Probe, found: Found, steps: int) -> Evidence:
+    first = 2 * probe.probed.states.shape[-1]
+    *measured, friction = found[..., first : first + 6].transpose(2, 0, 1)
+    return Evidence._make([*measured, probe.outline[-1], steps, friction[0, 0]])
+
+
+def _traced(
+    probe: Probe, heating: Heating | None, earlier: Array, *sizes: Any
+) -> Checks:
+    return _judge(probe, probe.run(*sizes[1:]), heating, earlier, *sizes, jnp)
 
 
 def _judge(
     probe: Probe,
+    found: Found,
+    heating: Heating | None,
     earlier: Float[Array, " 2"],
     steps: int,
     iterations: int,
     backend: Backend | None,
-    is_thorough: bool,
     xp: Any,
 ) -> Checks:
     stepper, inputs, (paths, states), outline = probe[:4]
-    found, n, h = probe.run(iterations, backend), states.shape[-1], outline[-1]
-    found, states, h = xp.asarray(found), xp.asarray(states), xp.asarray(h)
-    evidence = _evidence(probe, found, steps)
+    states, outline, n = xp.asarray(states), xp.asarray(outline), states.shape[-1]
 
     def drift_at(moved: States) -> States:
         probed = Probed(paths, xp.concatenate([moved, states[-1:]]))
         # An eager run reuses its compiled probe, and stops it after the first turn.
-        counts, reuses = np.array([steps, -1], np.int32), xp is np
-        again = probe._replace(probed=probed, counts=counts, finds_modes=reuses)
+        counts, finds = (
+            np.array([steps, -1], np.int32),
+            "hints" if xp is np else "fields",
+        )
+        again = probe._replace(probed=probed, counts=counts, finds=finds)
         return xp.asarray(again.run(iterations, backend))[:-1, :, :n]
 
-    span = outline[-2] - outline[0]
+    h = outline[-1]
+    length = (outline[-2] - outline[0]) / h + xp.minimum(earlier[0] / h, earlier[1])
     if stepper.stages is not None and stepper.stages.stops:
         moves = (states[:-1, 1:-1] != states[:-1, 2:]).any(axis=-1)
-        span, earlier = (x * moves.mean(dtype=h.dtype) for x in (span, earlier))
-    length = span / h + xp.minimum(earlier[0] / h, earlier[1])
+        length *= moves.mean(dtype=h.dtype)
     pools = len(paths) - 1 if inputs and inputs.has_args else 1
     fields = found[:-1, :, :n], found[:-1, :, n : 2 * n]
     sample = Sample(xp, states[:-1], *fields, drift_at, h, length, pools)
-    heating = heating_of(stepper.solver) if n > 1 else None
-    with np.errstate(all="ignore"):
-        if heating and xp is np:
-            is_near = _may_be_off(stepper.sde, heating, evidence, length, is_thorough)
-            heating = heating if is_near else None
-        return with_slow_errors(evidence, stepper.sde, heating, sample)
-
-
-def _may_be_off(
-    sde: AbstractSDE,
-    heating: Heating,
-    evidence: Evidence,
-    steps: float,
-    is_thorough: bool,
-) -> bool:
-    """From the fastest mode. Only a thorough check looks for a slower oscillation."""
-    real, imaginary, steps = evidence.real[:-1], evidence.imaginary[:-1], float(steps)
-    z = float(np.hypot(real, imaginary).max())
-    if not may_be_off(heating, z, 0, steps):
-        return False
-    if isinstance(sde, LangevinSDE):
-        return may_be_off(heating, z, least_friction(sde) * float(evidence.h), steps)
-    if sde.is_particle or is_thorough:
-        return True
-    if (oscillates := imaginary > -real).mean() < 0.5:
-        return False
-    # With more than two coordinates, the mode's damping is known only roughly.
-    friction = -2 * real[oscillates].mean() - 0.2 * z * (sde.size > 2)
-    return may_be_off(heating, z, float(friction), steps)
+    return with_slow_errors(
+        _evidence(probe, found, steps), stepper.sde, heating, sample
+    )

@@ -5,7 +5,7 @@ largest eigenvalues. Differences serve any field, with or without a derivative.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import diffrax
 import jax
@@ -29,7 +29,8 @@ from ..brownian import OneStep, at
 from ..engine import PROBED_STATES, Inputs, Probed, Stepper, flat_states
 from ..equations import forward_terms
 from ..stepping import size, traits_of
-from ._stability import amplification, eigenvalues
+from ._rounding import is_near_rounding
+from ._stability import amplification, eigenvalues, may_be_unsound
 
 # So few entries of the drift take milliseconds even in code that is not optimised.
 _BRIEF_WORK = 2**18
@@ -37,11 +38,30 @@ _BRIEF_WORK = 2**18
 Vector = Float[Array, " n"]
 
 
+class Hints(NamedTuple):
+    """Of one state. Their sums spare most eager runs the rest of the checks.
+
+    Attributes:
+        suspect: The step may be unstable, too long for the friction, or rounded.
+        fourth: |hλ|⁴ for the fastest mode.
+        oscillates: That mode turns faster than it decays.
+        damping: If so, a lower bound on the share of its energy that a step takes.
+        friction: The same for all coordinates, where the equation states it.
+    """
+
+    suspect: Any
+    fourth: Any
+    oscillates: Any
+    damping: Any
+    friction: Any
+
+
 class Probe(NamedTuple):
     """Maps the number of a state to one vector of what is measured there.
 
-    That holds the drift and the noise of a step. With `finds_modes` it goes on with the
-    first five fields of `Evidence`, and the largest friction.
+    That holds the drift and the noise of a step. Unless it `finds` those "fields" alone,
+    it goes on with the first five fields of `Evidence` and the friction that limits the
+    step, and then perhaps with the "hints".
 
     Attributes:
         outline: The time of each column of states, and then the step.
@@ -53,7 +73,7 @@ class Probe(NamedTuple):
     probed: Probed
     outline: Float[Array, " states+1"]
     counts: Any
-    finds_modes: bool
+    finds: Literal["fields", "modes", "hints"]
 
     def run(
         self, iterations: int, backend: Backend | None
@@ -61,14 +81,14 @@ class Probe(NamedTuple):
         """At all states. `iterations` is a bound on their count."""
         *shape, n = self.probed.states.shape
         count = math.prod(shape)
-        if is_staging() and not self.finds_modes:
+        if is_staging() and self.finds == "fields":
             # Unlike a kernel, this is not compiled unless the checks are used.
             found = traced_once(Probe.__call__, self, np.arange(count, dtype=np.int32))[
                 0
             ]
         else:
             is_brief = count * iterations * n < _BRIEF_WORK
-            job = Job(self, count, iterations, n, 2 * n + 6, count, is_brief=is_brief)
+            job = Job(self, count, iterations, n, 2 * n + 11, count, is_brief=is_brief)
             found = map_paths(job._replace(has_derivative=False), backend).each
         return without_derivatives(found).reshape(*shape, -1)
 
@@ -76,7 +96,7 @@ class Probe(NamedTuple):
         return lax.stop_gradient(Lanes.of(numbers).map(self._measure)(numbers)), None
 
     def _measure(self, number: Int[Array, ""]) -> Array:
-        stepper, inputs, (paths, states), outline, counts, finds_modes = self
+        stepper, inputs, (paths, states), outline, counts, finds = self
         row, column = (f(number, np.int32(PROBED_STATES)) for f in (lax.div, lax.rem))
         if inputs:
             stepper = stepper.with_own(inputs.own(stepper, at(paths, row)))
@@ -95,7 +115,7 @@ class Probe(NamedTuple):
         w = _shaped(lax.sqrt(h) * signs, sde.noise_shape)
         noise = flat(g.vf_prod(t, _shaped(x, sde.y0), sde.args, w))
         drift = lambda x: h * flat(f.vf(t, _shaped(x, sde.y0), sde.args))
-        if not finds_modes:
+        if finds == "fields":
             return jnp.concatenate([drift(x), noise])
         # Every other state is moved on as by a solver's first stage. A nonlinear drift can
         # hold a path at a false equilibrium, where the step is stable.
@@ -106,8 +126,23 @@ class Probe(NamedTuple):
         )
         mode, steps = eigenvalues(products, n <= 2), counts[0].astype(x.dtype)
         growth = amplification(*mode, steps, traits, _is_first_order(stepper, h))
-        friction = 0 * t if sde.friction is None else flat(sde.friction).max()
-        found = *mode, *growth, abs(x).max(), friction
+        frictions = 0 * t if sde.friction is None else flat(sde.friction)
+        is_limit = traits.langevin and not traits.any_friction
+        found = [*mode, *growth, abs(x).max(), frictions.max() * float(is_limit)]
+        if finds == "hints":
+            suspect = may_be_unsound(growth[0], steps, h * found[-1])
+            suspect |= is_near_rounding(x, first, noise)
+            (real, imaginary), square = mode, mode[0] * mode[0] + mode[1] * mode[1]
+            oscillates = (imaginary > -real).astype(x.dtype)
+            # With more than two coordinates, the mode's damping is known only roughly.
+            damping = oscillates * (-2 * real - 0.2 * (n > 2) * imaginary)
+            found += Hints(
+                suspect.astype(x.dtype),
+                square * square,
+                oscillates,
+                damping,
+                h * frictions.min(),
+            )
         return jnp.concatenate([first, noise, jnp.stack(found)])
 
 

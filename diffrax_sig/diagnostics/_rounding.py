@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ._sample import Sample, States, means_and_errors
+from ._sample import Sample, means_and_errors
 
 # The share of the noise's variance that rounding may add, or of the drift that it may lose.
 _MOST_SHARE = 0.05
@@ -15,11 +16,21 @@ _OF_RANGE, _FEW_UNITS = 0.02, 8
 _NEAR_EQUILIBRIUM = 256
 
 
-def may_be_rounded(states: States, steps: Any) -> bool:
+def is_near_rounding(x: Array, drift: Array, noise: Array) -> Bool[Array, ""]:
+    """At one state. Nothing is lost unless this holds at some."""
+    least, drift, noise = (
+        float(np.finfo(x.dtype).eps) / _MOST_SHARE * abs(x),
+        abs(drift),
+        abs(noise),
+    )
+    step = jnp.where(noise > 0, 8 * noise, drift)
+    return ((step > 0) & (step < least)).any()
+
+
+def may_be_rounded(sizes: np.ndarray, ranges: np.ndarray, steps: float) -> bool:
     """False if so many steps could not lose enough, whatever the fields are."""
-    flat = states.reshape(-1, states.shape[-1])
-    most = steps * np.finfo(flat.dtype).eps / 2 * abs(flat).max(axis=0)
-    return steps > 2 * _FEW_UNITS and (most > _OF_RANGE * np.ptp(flat, axis=0)).any()
+    most = steps * float(np.finfo(sizes.dtype).eps) / 2 / _OF_RANGE
+    return steps > 2 * _FEW_UNITS and bool((most * sizes > ranges).any())
 
 
 def is_noise_lost(sample: Sample) -> Any:
@@ -27,8 +38,6 @@ def is_noise_lost(sample: Sample) -> Any:
     squares, eps = (xs * xs).reshape(-1, xs.shape[-1]), float(np.finfo(xs.dtype).eps)
     variance = (noise * noise).sum(axis=(0, 1)) / len(squares)
     is_lost = lambda rounding: (variance > 0) & (rounding > _MOST_SHARE * variance)
-    if xp is np and not is_lost(eps**2 / 24 * squares.max(axis=0)).any():
-        return np.False_
     # The median passes over the few paths that blow up.
     rounding = eps**2 / 24 * xp.median(squares, axis=0)
     # It does no harm to a coordinate whose spread comes from the others.

@@ -38,8 +38,6 @@ def _verdict(
     rounded = is_noise_lost(sample) | (
         small is not None and is_drift_lost(sample, small)
     )
-    if xp is np and not rounded and oscillations is None:
-        return checks
     found: dict[str, Any] = vars(checks) | {"rounded": rounded & ~checks.unstable}
     if oscillations is not None:
         error, safe_dt = temperature_error(sample, oscillations)

@@ -50,8 +50,6 @@ class Evidence(NamedTuple):
         """`xp` is NumPy, or JAX's."""
         h, sizes, excess = self.h, self.sizes, self.excess
         overdamped = self.friction * h > MOST_DAMPING
-        if xp is np and not overdamped and not (excess > _IN_ALL / self.steps).any():
-            return checks_of(np, h.dtype)
         with np.errstate(all="ignore"):
             flagged = excess > max(_IN_A_STEP, _IN_ALL / self.steps)
             flagged = (flagged | self._builds_up(xp, excess)) & ~overdamped
@@ -78,6 +76,11 @@ class Evidence(NamedTuple):
         )
         lasts = slight[:-1, 1:].mean(dtype=sizes.dtype) > _MOST_STATES
         return slight & lasts & (xp.median(growth) > math.exp(_IN_ALL))
+
+
+def may_be_unsound(excess: Number, steps: Number, damping: Number) -> Bool[Array, ""]:
+    """At one state. The verdict finds nothing unless this holds at some."""
+    return (excess * steps > _IN_ALL) | (damping > MOST_DAMPING)
 
 
 def eigenvalues(products: Float[Array, "3 3"], exact: bool) -> tuple[Number, Number]:

@@ -43,10 +43,9 @@ def may_be_off(heating: Heating, z: float, friction: float, steps: float) -> boo
     """False if no oscillation up to this frequency, with at least this friction, is off."""
     lasts = min(steps, 1 / friction) if friction > 0 else steps
     z = min(z, 1e3)
-    most = (
-        abs(heating.gain) * z**heating.power * lasts + 2 * abs(heating.offset) * z * z
-    )
-    return most > 0.9 * heating.limit
+    by_gain, by_offset = heating.gain * z**heating.power * lasts, heating.offset * z * z
+    # A thermostat's friction may add as much again to the offset.
+    return abs(by_gain) + 2 * abs(by_offset) > 0.9 * heating.limit
 
 
 def oscillations(sde: AbstractSDE, heating: Heating, sample: Sample) -> Oscillations:
@@ -70,9 +69,8 @@ def temperature_error(
     values, count = [friction, squares, powers, abs(squares)], squares.shape[-1]
     # The worst of many estimates is too large, so each is cut by its standard error.
     cuts = [max(1, math.sqrt(2 * math.log(count)))] * count
-    if (
-        is_particle and count > 1
-    ):  # Their mean counts as one more, which has less error.
+    if is_particle and count > 1:
+        # Their mean counts as one more, which has less error.
         both = xp.stack(values)
         values = xp.concatenate([both, both.mean(axis=-1, keepdims=True)], axis=-1)
         cuts.append(1)
@@ -106,19 +104,12 @@ def temperature_error(
     # The states of a run that is far off overstate the frequency.
     by_offset = xp.maximum((aim / abs(offset * z2)) ** 0.5, 0.125)
     share = xp.where(is_off, xp.minimum(by_gain, by_offset), np.inf)
-    return xp.where(is_off, xp.minimum(error, 1), 0).max(), (
-        share * sample.of_pools(sample.h, 1)
-    ).min()
+    safe_dt = (share * sample.of_pools(sample.h, 1)).min()
+    return xp.where(is_off, xp.minimum(error, 1), 0).max(), safe_dt
 
 
 def friction_of(sde: LangevinSDE, xp: Any) -> Float[Array, " d"]:
     return _by_coordinate(sde.gamma, sde, xp)
-
-
-def least_friction(sde: LangevinSDE) -> float:
-    return min(
-        float(np.asarray(x).min(initial=np.inf)) for x in jax.tree.leaves(sde.gamma)
-    )
 
 
 def _by_coordinate(value: Any, sde: AbstractSDE, xp: Any) -> Float[Array, " d"]:
@@ -151,9 +142,8 @@ def _of_particle(sde: Any, sample: Sample) -> tuple[Samples, Samples]:
         half = (signs(*shift.shape, dtype=shift.dtype, seed=1) + 1) / 2
         power = lambda x: (sample.pooled(x, _FIRST) ** 2).mean(axis=1, keepdims=True)
         coupling = power(squares_for(half) - half * squares) / (power(squares) + 1e-30)
-        friction = _shared(
-            xp, friction, friction.mean(axis=2, keepdims=True), 20 * coupling
-        )
+        usual = friction.mean(axis=2, keepdims=True)
+        friction = _shared(xp, friction, usual, 20 * coupling)
     return sample.pooled(squares, _FIRST), friction
 
 
@@ -168,15 +158,13 @@ def _of_any(sample: Sample) -> tuple[Samples, Samples]:
     chosen = (np.arange(states) - _FIRST) % count
     if count < n:
         # The quickest for their size come first, and the rest are spread among the others.
-        pace = abs(sample.drift).mean(axis=(0, 1)) / (
-            sample.states.std(axis=(0, 1)) + 1e-30
-        )
+        spread = sample.states.std(axis=(0, 1)) + 1e-30
+        pace = abs(sample.drift).mean(axis=(0, 1)) / spread
         places = np.maximum(np.geomspace(1, n, count).astype(int) - 1, np.arange(count))
         chosen = xp.argsort(-pace)[places[chosen]]
     (m1, m2, m3), (first, second, _), unit = sample.powers(chosen.astype(np.int32))
-    by_coordinate = lambda x: x[:, _FIRST:].reshape(
-        sample.pools, -1, count, *x.shape[2:]
-    )
+    shape = sample.pools, -1, count
+    by_coordinate = lambda x: x[:, _FIRST:].reshape(*shape, *x.shape[2:])
     squares = by_coordinate(m1 * m1 - m2)
     z2 = squares.mean(axis=1, keepdims=True)
     friction = xp.where(z2 > 0, by_coordinate(m3 - m1 * m2) / z2, 0)
