@@ -53,7 +53,9 @@ def check_adaptive_run(
     heating = (
         heating_of(stepper.solver) if sde.noise == "additive" and not stops else None
     )
-    run = without_derivatives((stepper, inputs, outcome.ys, outcome.accepted, saves))
+    run: Any = without_derivatives(
+        (stepper, inputs, outcome.ys, outcome.accepted, saves)
+    )
     spans, backend = (
         (t0, abs(t1 - t0), earlier[0]),
         None if backend == "native" else backend,

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..backend import SAMPLED_PATHS, Backend, compiled
 from ..engine import (
@@ -28,8 +28,6 @@ from ._verdict import Checks, checks_of
 _ITERATIONS = 5, 13
 # From so many steps of all paths on, three more calls of the probe are cheap beside them.
 _MUCH_WORK = 2**21
-
-Found = Float[Array, "paths states k"]
 
 
 def check_run(
@@ -105,7 +103,7 @@ def _may_be_off(
     return may_be_off(heating, (2 * sums.fourth / count) ** 0.25, friction, steps)
 
 
-def _evidence(probe: Probe, found: Found, steps: int) -> Evidence:
+def _evidence(probe: Probe, found: Any, steps: int) -> Evidence:
     first = 2 * probe.probed.states.shape[-1]
     *measured, friction = found[..., first : first + 6].transpose(2, 0, 1)
     return Evidence._make([*measured, probe.outline[-1], steps, friction[0, 0]])
@@ -114,14 +112,16 @@ def _evidence(probe: Probe, found: Found, steps: int) -> Evidence:
 def _traced(
     probe: Probe, heating: Heating | None, earlier: Array, *sizes: Any
 ) -> Checks:
-    return _judge(probe, probe.run(*sizes[1:]), heating, earlier, *sizes, jnp)
+    steps, iterations, backend = sizes
+    found = probe.run(iterations, backend)
+    return _judge(probe, found, heating, earlier, steps, iterations, backend, jnp)
 
 
 def _judge(
     probe: Probe,
-    found: Found,
+    found: Any,
     heating: Heating | None,
-    earlier: Float[Array, " 2"],
+    earlier: Any,
     steps: int,
     iterations: int,
     backend: Backend | None,

@@ -49,7 +49,9 @@ _ROWS: tuple[tuple[Heating, tuple[type, ...]], ...] = (
         (solvers.ShiftedDIRK, solvers.ItoDIRK, solvers.StratonovichDIRK),
     ),
 )
-HEATING = {kind: heating for heating, kinds in _ROWS for kind in kinds}
+HEATING: dict[type, Heating] = {
+    kind: heating for heating, kinds in _ROWS for kind in kinds
+}
 
 
 def heating_of(solver: Any) -> Heating | None:

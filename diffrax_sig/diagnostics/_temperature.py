@@ -155,7 +155,7 @@ def _of_any(sample: Sample) -> tuple[Samples, Samples]:
     """
     xp, (paths, states, n) = sample.xp, sample.states.shape
     count = max(k for k in (1, 2, 3, 6) if k <= min(n, paths // sample.pools))
-    chosen = (np.arange(states) - _FIRST) % count
+    chosen: Any = (np.arange(states) - _FIRST) % count
     if count < n:
         # The quickest for their size come first, and the rest are spread among the others.
         spread = sample.states.std(axis=(0, 1)) + 1e-30

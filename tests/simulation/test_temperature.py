@@ -94,6 +94,15 @@ def test_adaptive_steps_are_checked():
     quietly(particle(0.01, 10), **LOOSE)
 
 
+@slow
+def test_one_complex_coordinate_is_an_oscillator():
+    drift, noise = lambda t, y, _: (1j - 0.005) * y, lambda t, y, _: 0.1
+    sde = dsig.SDE(drift, noise, 1 + 0j, 0, 1000)
+    warned(sde, rtol=0.05)
+    run, _ = warned(sde, paths=1024, dt=0.2)
+    assert_mean(abs(run.ys) ** 2, 1 + run.checks.temperature_error)
+
+
 def test_the_same_oscillator_as_a_plain_equation_is_checked():
     run, safe = warned(plain(0.01, 1200), paths=2048, dt=0.2)
     assert_mean(run.ys**2, 1 + run.checks.temperature_error)
@@ -223,6 +232,14 @@ def test_paths_with_their_own_args_or_an_early_stop_are_judged_as_such():
     stop = FirstPassage(lambda t, y, _: y[0], stop=True)
     for steps in ({"dt": 0.5}, LOOSE):
         quietly(sde, observe=stop, **steps)
+
+
+@slow
+@pytest.mark.parametrize(("solver", "sign"), [(dsig.UBU(), -1), (diffrax.ALIGN(), 1)])
+def test_a_solver_that_takes_no_energy_may_still_be_off(solver, sign):
+    run, safe = warned(particle(0.1, 140), solver, paths=2**16, dt=0.7)
+    assert_mean(run.ys[0] ** 2, 1 + sign * run.checks.temperature_error)
+    quietly(particle(0.1, 140), solver, dt=safe)
 
 
 @slow
