@@ -41,7 +41,8 @@ class Sensitivities(eqx.Module):
 
     Attributes:
         estimate: The derivatives.
-        std_error: Their standard errors, from the spread of 16 groups of paths.
+        std_error: Their standard errors, from the spread of 16 groups of paths. That
+            variance is raised by a third, so two errors cover the truth 95 times in 100.
         heavy_tailed: Whether a few paths make up that spread, so that neither the estimate
             nor its error can be trusted. An eager call also warns of it.
         bias: With `bias=True`, as in `Expectation`.

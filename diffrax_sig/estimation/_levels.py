@@ -20,7 +20,7 @@ from ..engine import FixedSteps, check_steps, save_times
 from ..equations import AbstractSDE
 from ._batches import FAILED, UNDEFINED, Batch, Round
 from ._jumps import widths_of
-from ._moments import SCRAMBLES, SUMMARY_ROWS, Moments
+from ._moments import MARGIN, SCRAMBLES, SUMMARY_ROWS, Moments
 
 # A round returns to Python after about this many updates of one coordinate a device.
 _WORK_PER_ROUND, _WORK_PER_SLOT = 2**25, 2**21
@@ -87,7 +87,7 @@ class Tally:
 
         The spread of a few scrambles is noisy, and sampling stops when it looks small.
         """
-        return 4 / 3 if self.quasi else 1
+        return MARGIN if self.quasi else 1
 
     @functools.cached_property
     def solver_steps(self) -> int:

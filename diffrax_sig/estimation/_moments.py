@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 # The independent scrambles whose spread gives the error of Sobol points. More would steady
 # that figure, but each would have fewer points, and the error itself would grow.
 SCRAMBLES = 16
-_FEWEST_EFFECTIVE = 6
+# A variance from so few is raised by this factor, with which two errors cover 95%.
+MARGIN = 4 / 3
+_FEWEST_EFFECTIVE = 16
 _DEGREE = 4
 SUMMARY_ROWS = 2 + _DEGREE
 _POWERS = range(_DEGREE + 1)
@@ -32,7 +34,7 @@ def is_heavy_tailed(effective: Any, samples: Any, xp: Any = np) -> Any:
     `effective` is (Σ x²)²/Σ x⁴ about the mean. That is a third of the samples for a
     Gaussian, and stays at a few, however many there are, if the variance is infinite.
     """
-    return effective < xp.minimum(_FEWEST_EFFECTIVE, samples / 32)
+    return effective < xp.minimum(_FEWEST_EFFECTIVE, samples / 128 + 1)
 
 
 def summarised(

@@ -53,7 +53,7 @@ def lines_of(
 
 
 def _entry(estimate: Any, error: Any, bias: Any, bias_error: Any, is_heavy: Any) -> str:
-    plus = lambda error: "" if error is None else f" ± {error:.2g}"
+    plus = lambda error: "" if error is None else f" ± {abs(error):.2g}"
     text = f"{estimate:.7g}{plus(error)}"
     if bias is not None:
         text += f", bias {bias:.2g}{plus(bias_error)}"

@@ -12,7 +12,7 @@ from .._numerics import like
 from ..brownian import Points, SobolSource, at
 from ..engine import PROBED_STATES, FixedSteps, Inputs, Probed, flat_states
 from ._lanes import Strands
-from ._moments import SCRAMBLES, is_heavy_tailed
+from ._moments import MARGIN, SCRAMBLES, is_heavy_tailed
 from ._payoff import FlatPayoff
 
 # In units of the last place, the gaps between strands that rounding alone may leave.
@@ -245,6 +245,7 @@ class Mean(NamedTuple):
         squares = (gaps / gaps.max(axis=1, keepdims=True)) ** 2
         effective = squares.sum(axis=1) ** 2 / (squares**2).sum(axis=1)
         is_heavy = is_heavy_tailed(effective, like((counts > 0).sum(), gaps), jnp)
+        std_error *= MARGIN**0.5
         return Mean(estimate, std_error, jax.lax.stop_gradient(totals), is_heavy)
 
 

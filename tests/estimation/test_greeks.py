@@ -312,8 +312,8 @@ def test_errors_cover_the_truth_and_raise_no_false_alarm():
     field = lambda name: np.array([jax.tree.leaves(getattr(x, name)) for x in found])
     gaps = field("estimate") - [9.85006, -0.281430, -0.281430, 0.0187620]
     covered = np.mean(abs(gaps) < 2 * field("std_error"), axis=0)
-    # Student's law gives 0.936, from which 200 keys stray by 0.017.
-    assert np.all((covered > 0.88) & (covered < 0.99))
+    # 200 keys stray from 0.95 by 0.015.
+    assert np.all((covered > 0.9) & (covered < 0.995))
     assert not field("heavy_tailed").any()
 
 
