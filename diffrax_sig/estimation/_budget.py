@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .._checks import is_traced
 from .._numerics import replaced
@@ -270,7 +270,8 @@ class Budget(NamedTuple):
         mean = Mean(*totals.estimate(self.fixed.quasi), totals)
         return Found([mean], probed, ran)  # pyright: ignore
 
-    def shaped(self, values: Float[Array, "scenarios outputs"], order: int) -> PyTree:
+    def shaped(self, values: Any, order: int) -> PyTree:
+        """From the axes [scenario, output]."""
         if values.dtype != bool:
             values = values.astype(self.fixed.outline.dtype)
         return self.outputs.shaped(values.reshape(*self.axes, -1), order)

@@ -179,7 +179,7 @@ def bump_widths(
             )
             if is_traced(column):  # One copy of the kernel's call serves both sides.
                 moved = lambda x: pilot(_bumped(columns, xs, search.width, column, x))
-                both = jax.lax.map(moved, np.int32([-2, 2]))
+                both = jax.lax.map(moved, np.array([-2, 2], np.int32))
                 sides = [jax.tree.map(lambda x, k=k: x[k], both) for k in (0, 1)]
             else:
                 sides = [pilot(bump(x)) for x in (-2, 2)]
@@ -222,7 +222,7 @@ def _next(columns: Columns, xs: Leaves, search: _Search, ratios: Table) -> _Sear
     return _Search(aim, good, bad, tries + 1, goes_on)
 
 
-def _excess(base: Pilot, below: Pilot, above: Pilot, dtype: Any) -> Array:
+def _excess(base: Any, below: Pilot, above: Pilot, dtype: Any) -> Array:
     """For each scenario, by about what factor a bump of two widths was too wide."""
 
     def numbers(x: Any) -> Array:

@@ -172,7 +172,9 @@ def expectation(
     plan, found = run(1)
     checks = check_run(plan.fixed, found.probed, paths * plan.scenarios, found.backend)
     Checks.warn(checks)
-    numbers = [{"estimate": x.estimate, "std_error": x.std_error} for x in found.means]
+    numbers: list[dict[str, Any]] = [
+        {"estimate": x.estimate, "std_error": x.std_error} for x in found.means
+    ]
     if bias:
         finer = [run(parts)[1].means for parts in PARTS[1:]]
         for fields, *means in zip(numbers, found.means, *finer, strict=True):

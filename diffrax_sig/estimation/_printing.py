@@ -18,7 +18,7 @@ def _is_known(x: Any) -> bool:
     return is_array and not is_traced(x) and getattr(x, "is_fully_addressable", True)
 
 
-def _label(name: str, path: Any, index: tuple[int, ...] = ()) -> str:
+def _label(name: str, path: Any, index: tuple[Any, ...] = ()) -> str:
     place = f"[{', '.join(map(str, index))}]" if index else ""
     return name + jax.tree_util.keystr(path) + place
 

@@ -107,10 +107,10 @@ def _ignores_velocity(observer: Any, sde: AbstractSDE) -> bool:
 
 def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
     """An extreme passes from one step to another, and a survival ends at 0: both kinks."""
-    observer, flaws = stage.source, set()
+    observer, flaws = stage.source, set[str]()
     if isinstance(observer, AbstractFunctionObserver):
         reading, _ = read_observer(observer, stepper.sde)
-        flaws = set(reading.in_state if reading else ())
+        flaws.update(reading.in_state if reading else ())
     if type(observer) in (At, Integral, Noise):
         return flaws
     is_ours = type(observer).__module__.startswith("diffrax_sig.")

@@ -24,7 +24,9 @@ def step_bias(means: list[Mean], stepper: Stepper) -> tuple[Array, Array]:
     combination. To it is added the gap from a bias that falls at the rate that is expected.
     """
     xp: Any = jnp if is_traced(means) else np
-    mixed = lambda xs: sum(w * (x - xs[0]) for w, x in zip(_WEIGHTS, xs, strict=True))
+    mixed: Any = lambda xs: sum(
+        w * (x - xs[0]) for w, x in zip(_WEIGHTS, xs, strict=True)
+    )
     whole, half, quarter = estimates = [x.estimate for x in means]
     totals = means[0].totals._replace(sums=mixed([x.totals.sums for x in means]))
     _, noise = totals.estimate(quasi=True)
