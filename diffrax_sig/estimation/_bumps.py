@@ -265,7 +265,7 @@ def _orders(x: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
 def needs_bumps(
     pilot: Callable[[Leaves], Pilot], columns: Columns, xs: Leaves, dtype: Any
 ) -> Flag:
-    """Whether a few paths make up the slopes of the state, or a survival is 0 or 1."""
+    """Whether a few paths make up the slopes of the state."""
     moved = compiled(_nudged, columns, xs, dtype, is_brief=True)
     return compiled(_is_wild, pilot(xs), pilot(moved), is_brief=True)
 
@@ -281,7 +281,4 @@ def _is_wild(base: Pilot, moved: Pilot) -> Flag:
     rounding = 4 * jnp.finfo(change.dtype).eps * abs(base.state).mean(1, keepdims=True)
     sizes = abs(change - change.mean(axis=1, keepdims=True)) + rounding
     squares = (sizes / sizes.max(axis=1, keepdims=True)) ** 2
-    is_wild = jnp.any(squares.sum(1) ** 2 < _FEWEST_EFFECTIVE * (squares**2).sum(1))
-    for survival in base.survivals:
-        is_wild |= jnp.all((survival == 0) | (survival == 1), axis=1).any()
-    return is_wild
+    return jnp.any(squares.sum(1) ** 2 < _FEWEST_EFFECTIVE * (squares**2).sum(1))

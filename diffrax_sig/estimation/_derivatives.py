@@ -149,7 +149,7 @@ class _Rules:
         columns, still = self._columns(tangents), _as_arrays(jax.lax.stop_gradient(xs))
         dtype, values = self.shape.dtype, lambda xs: self.run(xs)[0]
         is_bumped: Any = jumps
-        if self.roughness.needs_pilot and not jumps:
+        if self.roughness.has_root and not jumps:
             is_bumped = needs_bumps(self.pilot(), columns, still, dtype)
         # Under jit the pilot's verdict is not known yet, so both kinds of slope are traced.
         may_bump = is_traced(is_bumped) or bool(is_bumped)

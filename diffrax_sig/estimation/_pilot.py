@@ -12,7 +12,6 @@ from .._checks import is_traced
 from .._numerics import like, replaced
 from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
 from ..engine import FixedSteps, Inputs, flat_states
-from ..observe import Passage
 
 
 class Pilot(NamedTuple):
@@ -22,13 +21,11 @@ class Pilot(NamedTuple):
         ends: All that a payoff is given, at each save time.
         values: The payoff there, which is NaN if the path failed.
         state: The last one that is saved.
-        survivals: Those of the passages.
     """
 
     ends: Float[Array, "... times coordinates"]
     values: Float[Array, "... times values"] | None
     state: Float[Array, "... n"]
-    survivals: list[Float[Array, "..."]]
 
 
 def is_real(x: Array) -> bool:
@@ -52,17 +49,14 @@ class _Path(NamedTuple):
     ) -> tuple[Pilot, None]:
         fixed = self.fixed._replace(inputs=own and replaced(own, is_picked=True))
         outcome, _ = fixed(jax.lax.rem(indices, like(self.paths, indices)))
-        is_passage = lambda x: isinstance(x, Passage)
 
         def kept(ys: PyTree, observed: PyTree, status: Array) -> Pilot:
             seen, values = () if fixed.stepper.stages is None else (observed,), None
             if (payoff := self.payoff) is not None:
                 values = jax.vmap(lambda y: payoff((y, *seen), None))(ys)
                 values = jnp.where(status == 0, values, np.nan)
-            passages = filter(is_passage, jax.tree.leaves(observed, is_passage))
             ends = jax.vmap(lambda y: coordinates((y, *seen)))(ys)
-            state = flat_states(ys, 1)[-1]
-            return Pilot(ends, values, state, [x.survival for x in passages])
+            return Pilot(ends, values, flat_states(ys, 1)[-1])
 
         found = Lanes.of(indices).map(kept)(
             outcome.ys, outcome.observed, outcome.status

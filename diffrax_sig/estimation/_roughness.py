@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._numerics import add
 from ..brownian import CellNoise, OneStep, Stream
 from ..engine import Stepper
 from ..equations import AbstractSDE
@@ -20,11 +21,14 @@ from ..observe import (
     Between,
     FirstPassage,
     Integral,
+    MeanPassageTime,
     Noise,
+    Stretch,
     read_observer,
 )
+from ..signature import flatten
 from ..stepping import traits_of
-from ..tracing import read_field
+from ..tracing import depends_on, read_field, sparsity
 
 # A coordinate costs four more values of the payoff, and a bumped parameter four runs.
 _MOST_COORDINATES, MOST_BUMPED = 256, 64
@@ -38,14 +42,13 @@ class Roughness:
         differenced: The payoff jumps, so its slopes in its arguments are differences.
         jump: Why first derivatives are wrong even so, if they are.
         has_kinks: Second derivatives may be wrong.
-        needs_pilot: Only paths can tell whether first derivatives are sound. They may
-            gather at a field's root, or meet a barrier to which no noise drives them.
+        has_root: Paths may gather at a field's root, which only a pilot can tell.
     """
 
     differenced: bool = False
     jump: str | None = None
     has_kinks: bool = False
-    needs_pilot: bool = False
+    has_root: bool = False
 
     @staticmethod
     def of(
@@ -56,13 +59,12 @@ class Roughness:
         members = stages.members if stages else ()
         fields = _field_flaws(sde)
         observers = {flaw for x in members for flaw in _stage_flaws(x, stepper)}
-        has_passage = any(isinstance(x.source, FirstPassage) for x in members)
         jumps = may_jump(flaws)
         is_complex = any(map(jnp.iscomplexobj, jax.tree.leaves(sde.y0)))
         differenced = jumps and coordinates <= _MOST_COORDINATES and not is_complex
         if timed or (stages and stages.stops):
             jump = "whether a passage happens jumps, unlike its .survival"
-        elif sde.is_particle and any(_ignores_velocity(x.source, sde) for x in members):
+        elif any(_is_undriven(x.source, sde) for x in members):
             jump = "no noise drives a passage's fn, so its .survival jumps"
         elif jumps and not differenced:
             jump = f"the payoff jumps, and reads over {_MOST_COORDINATES} real numbers"
@@ -75,8 +77,7 @@ class Roughness:
         else:
             jump = None
         has_kinks = bool(jump or flaws or fields or observers)
-        needs_pilot = "root" in fields or (has_passage and sde.size > 1)
-        return Roughness(differenced, jump, has_kinks, needs_pilot and not jump)
+        return Roughness(differenced, jump, has_kinks, "root" in fields and not jump)
 
 
 def may_jump(flaws: Iterable[str]) -> bool:
@@ -93,16 +94,17 @@ def _field_flaws(sde: Any) -> set[str]:
     return set(read_field(force, np.zeros(()), sde.y0[0], parameters).in_state)
 
 
-def _ignores_velocity(observer: Any, sde: AbstractSDE) -> bool:
-    """Whether it is a passage whose function does not read a particle's velocity."""
-    if not isinstance(observer, FirstPassage):
+def _is_undriven(observer: Any, sde: AbstractSDE) -> bool:
+    """Whether it watches a barrier that noise reaches only through other coordinates."""
+    if not isinstance(observer, FirstPassage | MeanPassageTime) or sde.size == 1:
         return False
-    t, (x, v, *rest) = np.zeros((), sde.time_dtype), sde.y0
-    state = lambda v: jax.tree.structure(sde.y0).unflatten(
-        jax.tree.leaves((x, v, rest))
-    )
-    value = lambda t, v, parameters: parameters[0](t, state(v), parameters[1])
-    return not read_field(value, t, v, (observer.fn, sde.args)).reads_state
+    t, y = np.zeros((), sde.time_dtype), sde.y0
+    W = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), sde.noise_shape)
+    step: Any = Stretch(t, t, y, y, W, None, None, sde)  # pyright: ignore
+    value = lambda y: observer.fn(t, y, sde.args)
+    pushed = lambda w: value(add(y, step.diffusion(t, y)(step.as_noise(w))))
+    pattern = sparsity(lambda w: flatten(pushed(w)), flatten(W))
+    return pattern is not None and not pattern.sum() and depends_on(value, y)
 
 
 def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
