@@ -53,27 +53,23 @@ def check_adaptive_run(
     heating = (
         heating_of(stepper.solver) if sde.noise == "additive" and not stops else None
     )
-    run: Any = without_derivatives(
-        (stepper, inputs, outcome.ys, outcome.accepted, saves)
-    )
-    spans, backend = (
-        (t0, abs(t1 - t0), earlier[0]),
-        None if backend == "native" else backend,
-    )
-    if not is_concrete(run, rules := without_derivatives(plan.rules)):
-        return compiled(
-            _judge, *run, np.array(spans, saves.dtype), backend, heating, jnp
-        )
+    run = stepper, inputs, outcome.ys, outcome.accepted, saves, plan.rules
+    stepper, inputs, ys, accepted, saves, rules = run = without_derivatives(run)
+    spans = np.array([t0, span := abs(t1 - t0), earlier[0]], saves.dtype)
+    backend = None if backend == "native" else backend
+    arguments = stepper, inputs, ys, accepted, saves, spans, backend
+    if not is_concrete(run):
+        return compiled(_judge, *arguments, heating, jnp)
 
     with np.errstate(all="ignore"):
-        sizes, ranges = _extent(*run[:3])
-        taken = np.asarray(run[3])[:_GLANCED].tolist()
-        steps, h = max(taken) * (1 + spans[2] / spans[1]), spans[1] / max(*taken, 1)
-        if heating and not _may_be_off(run[0], heating, rules, sizes, h, steps):
+        sizes, ranges = _extent(stepper, inputs, ys)
+        taken = max(*np.asarray(accepted)[:_GLANCED].tolist(), 1)
+        steps, h = taken * (1 + earlier[0] / span), span / taken
+        if heating and not _may_be_off(stepper, heating, rules, sizes, h, steps):
             heating = None
         if not (heating or may_be_rounded(sizes, ranges, steps)):
             return checks_of(np, sizes.dtype)
-        return _judge(*run, np.array(spans, saves.dtype), backend, heating, np)
+        return _judge(*arguments, heating, np)
 
 
 def _judge(
@@ -82,7 +78,7 @@ def _judge(
     ys: Any,
     accepted: Int[Array, " paths"],
     saves: Float[Array, " saves"],
-    spans: Float[Array, " 3"],
+    spans: Any,
     backend: Backend | None,
     heating: Heating | None,
     xp: Any,
