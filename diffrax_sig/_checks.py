@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-_LEGACY_KINDS = {(2,): "threefry2x32", (4,): "rbg"}
+_LEGACY_KINDS: dict[tuple[int, ...], str] = {(2,): "threefry2x32", (4,): "rbg"}
 
 
 def is_traced(*trees: Any) -> bool:

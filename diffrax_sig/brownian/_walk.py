@@ -111,25 +111,22 @@ def walk(
 
     def narrow(x: _Part, point: Point, bounds: tuple, takes_before: Array) -> _Part:
         """Cut at the span's end, or else at its start, and last at the point."""
-        at_end, at_start = x.end > bounds[1], x.start < bounds[0]
-        at = jnp.where(
-            at_end, bounds[1], jnp.where(at_start, bounds[0], point.fraction)
-        )
+        low, high = bounds
+        at_end, at_start = x.end > high, x.start < low
+        at = jnp.where(at_end, high, jnp.where(at_start, low, point.fraction))
         shares = (safe_divide(y, x.end - x.start) for y in (at - x.start, x.end - at))
         r, q = (like(share, x.piece.W) for share in shares)
         before, after = cut(x.piece, r, q, normals(x.words))
         is_before = at_end | (~at_start & takes_before)
-        kept = select(is_before, (before, x.start, at), (after, at, x.end))
+        piece, start, end = select(is_before, (before, x.start, at), (after, at, x.end))
         number = 2 * x.number + like(~at_end, x.number)
-        return select(
-            x.pending, _Part(*kept, number, words(number), at_end | at_start), x
-        )
+        new = _Part(piece, start, end, number, words(number), at_end | at_start)
+        return select(x.pending, new, x)
 
     def whole(node: Piece, point: Point, words: list[Array]) -> _Part:
-        zero, number = jnp.zeros_like(length), (1 << depth) + point.index
-        return _Part(
-            node, zero, zero + 1, number.astype(jnp.uint32), words, jnp.bool(True)
-        )
+        number = ((1 << depth) + point.index).astype(jnp.uint32)
+        zero = jnp.zeros_like(length)
+        return _Part(node, zero, zero + 1, number, words, jnp.asarray(True))
 
     # It seldom turns twice. As a loop it compiles one cut for each point.
     parts = jax.lax.while_loop(

@@ -23,34 +23,29 @@ def audit_extent(
     width, rows = len(position), position.reshape(-1, target.size)
     count = _DRAWS + target.size * (target.size <= _MOST_FOR_NULL_SPACE)
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    if not len(rows):
-        return True, _improper("the chains have left the finite numbers")
+    overflows = ~(np.abs(rows) < np.finfo(rows.dtype).max / 64).all(axis=0)
+    if overflows.any():
+        return True, _improper(np.arange(target.size) == np.argmax(overflows))
     with np.errstate(all="ignore"):
         values, gradients = target.evaluate(rows, width)
         direction = _endless_ray(target, rows, values, width)
         if direction is None:
-            direction = _flat_direction(target, rows, gradients, width)
+            direction = _flat_direction(target, rows, values, gradients, width)
         if direction is not None:
-            return True, _improper(
-                f"it falls off too slowly, or not at all, along {_named(direction)}"
-            )
+            return True, _improper(direction)
         return False, _rounding(rows, gradients)
 
 
-def _improper(evidence: str) -> str:
-    return (
-        f"The density looks improper: {evidence}, so the draws follow no law. Give every "
-        "parameter a proper prior, and fix one of any that the model cannot tell apart."
-    )
-
-
-def _named(direction: np.ndarray) -> str:
+def _improper(direction: np.ndarray) -> str:
     sizes = np.abs(direction)
     found = np.flatnonzero(sizes > 1e-3 * sizes.max())
     listed = ", ".join([*map(str, found[:6]), *["..."] * (len(found) > 6)])
     kind = "coordinate" if len(found) == 1 else "a combination of the coordinates"
-    return f"{kind} {listed} of the flattened position"
+    return (
+        f"The density looks improper: along {kind} {listed} of the flattened position it "
+        "falls off too slowly or not at all, so the draws follow no law. Give every "
+        "parameter a proper prior, and fix one of any that the model cannot tell apart."
+    )
 
 
 def _endless_ray(
@@ -92,11 +87,11 @@ def _endless_ray(
 
 
 def _flat_direction(
-    target: Target, rows: Rows, gradients: Rows, width: int
+    target: Target, rows: Rows, values: np.ndarray, gradients: Rows, width: int
 ) -> np.ndarray | None:
     """One to which the gradient is orthogonal at the draws, and far beyond them.
 
-    Rounding takes a ray off such a ridge, so its values would fall.
+    Rounding takes a long ray off such a ridge, so `_endless_ray` misses it.
     """
     if len(rows) < target.size + _SPARE_DRAWS or target.size == 1:
         return None
@@ -118,9 +113,12 @@ def _flat_direction(
     # A wall that no draw happens to touch shows further out.
     reach = np.ptp(rows * units @ null) * np.array([-64, -4, 4, 64])
     points = (rows[0] + reach[:, None] * null / units).astype(rows.dtype)
-    values, beyond = target.evaluate(points, width)
+    levels, beyond = target.evaluate(points, width)
     is_flat = np.abs(normalised(beyond) @ null) <= 4 * tolerance
-    return null if reach.any() and (np.isfinite(values) & is_flat).all() else None
+    # The gradient may be wrong, so the values must agree as far as rounding lets them.
+    rounding = 4 * tolerance * np.abs(beyond * points.astype(float)).sum(axis=1)
+    is_flat &= levels > values[0] - _MOST_FALL - rounding
+    return null if reach.any() and is_flat.all() else None
 
 
 def _rounding(rows: Rows, gradients: Rows) -> str:

@@ -100,9 +100,9 @@ class RootFinderStages(Stages):
             return nan_unless(succeeded, found.value) if checked else found.value
 
         # Lineax's own derivatives raise for the whole batch if one path's solve fails.
-        tags = self.tags, lx.transpose_tags(self.tags)
-        solves = (functools.partial(solve, x) for x in tags)
-        return jax.lax.custom_linear_solve(linear, v, *solves)
+        forward = functools.partial(solve, self.tags)
+        transposed = functools.partial(solve, lx.transpose_tags(self.tags))
+        return jax.lax.custom_linear_solve(linear, v, forward, transposed)
 
 
 class _Iterate(NamedTuple):

@@ -59,6 +59,13 @@ def test_a_hard_proper_density_passes(name, whiten):
     assert not said and result.state.tuning.settled
 
 
+def test_a_missing_gradient_is_not_a_flat_direction_and_endless_growth_is():
+    said, _ = messages(target("no gradient"), num_samples=20, adjusted=True)
+    assert not said
+    said, _ = messages(target("improper"), num_samples=1)
+    assert "looks improper: along coordinate 0 " in said
+
+
 IMPROPER = {
     "separable labels": lambda x: jax.nn.log_sigmoid(LABELS * (POINTS @ x)).sum(),
     "a tail of 1/x": lambda x: normal(x[1:]) - jnp.log1p(x[0] ** 2) / 2,

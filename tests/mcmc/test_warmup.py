@@ -124,8 +124,9 @@ def test_a_coordinate_narrower_than_its_rounding_is_reported():
 
 
 def test_a_warm_up_that_cannot_settle_says_so_at_a_bounded_cost():
-    with pytest.warns(RuntimeWarning, match="before the chains had settled"):
+    with pytest.warns(RuntimeWarning) as caught:
         result = sample(target("improper"), num_samples=1)
+    assert any("before the chains had settled" in str(x.message) for x in caught)
     assert not result.state.tuning.settled
     assert result.num_warmup_grad_evals < 50_000 * CHAINS
 
