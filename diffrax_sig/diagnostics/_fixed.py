@@ -68,6 +68,8 @@ def check_run(
         hints = Hints(*found[..., -len(Hints._fields) :].sum(axis=(0, 1)).tolist())
         length, count = steps + min(earlier[0] / h, earlier[1]), probed.states.size // n
         is_thorough = stepper.sde.is_particle or paths * steps >= _MUCH_WORK
+        if stepper.sde.is_particle:
+            hints = _with_jumps(hints, found, np.asarray(probe.probed.states))
         if heating and not _may_be_off(heating, hints, count, length, is_thorough):
             heating = None
         if not (heating or hints.suspect):
@@ -90,6 +92,17 @@ def evidence_at_start(
     )
     found = probe.run(iterations, None if backend == "native" else backend)
     return _evidence(probe, found, steps)
+
+
+def _with_jumps(sums: Hints, found: Any, states: np.ndarray) -> Hints:
+    """A force too large for its slopes has a jump, which heats by the cube of the step."""
+    n = states.shape[-1]
+    kicks, v = (x[:-1, 1:, n // 2 : n // 2 * 2].ravel() for x in (found, states))
+    # In a smooth potential at equilibrium, this is the mean of z².
+    square, count = float(kicks @ kicks / (v @ v)), states.size // n
+    if not 4 * sums.fourth < count * square * square:
+        return sums
+    return sums._replace(fourth=2 * count * min(square, 1e6) ** 1.5)
 
 
 def _may_be_off(

@@ -132,7 +132,9 @@ class Probe(NamedTuple):
         if finds == "hints":
             suspect = may_be_unsound(growth[0], steps, h * found[-1])
             suspect |= is_near_rounding(x, first, noise)
-            (real, imaginary), square = mode, mode[0] * mode[0] + mode[1] * mode[1]
+            # Where the drift is flat there is no mode, and its NaN would spoil the sums.
+            real, imaginary = (lax.select(z == z, z, 0 * h) for z in mode)
+            square = real * real + imaginary * imaginary
             oscillates = (imaginary > -real).astype(x.dtype)
             # With more than two coordinates, the mode's damping is known only roughly.
             damping = oscillates * (-2 * real - 0.2 * (n > 2) * imaginary)

@@ -243,6 +243,14 @@ def test_a_solver_that_takes_no_energy_may_still_be_off(solver, sign):
 
 
 @slow
+def test_a_jump_in_the_force_that_many_steps_cross_is_reported():
+    sde = particle(0.01, 1200, lambda x, args: jnp.sign(x), np.ones(4))
+    run, _ = warned(sde, dt=0.5)
+    assert np.mean(run.ys[1] ** 2) > 1.2
+    quietly(sde, dt=0.05)
+
+
+@slow
 def test_expectation_is_checked():
     with pytest.warns(RuntimeWarning, match="temperature"):
         found = dsig.expectation(
