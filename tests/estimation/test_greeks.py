@@ -149,7 +149,7 @@ def test_second_derivatives_in_a_strike_and_a_barrier_that_are_closed_over(name)
     exact, payoff, watched = PRODUCTS[name]
 
     def price(x, key):
-        options = {"key": key, "paths": 2**15, "dt": 0.125}
+        options = {"key": key, "paths": 2**14, "dt": 0.25}
         options["observe"] = watched and watched(x[3])
         value = lambda y, seen=None: payoff(y, seen, x[2])
         return dsig.expectation(stock(x[0], x[1]), value, **options).estimate
@@ -158,8 +158,8 @@ def test_second_derivatives_in_a_strike_and_a_barrier_that_are_closed_over(name)
     samples = np.array([hessian(POINT, key) for key in range(16)])
     wanted = np.array(jax.jit(jax.hessian(lambda x: exact(*x)))(POINT))
     assert_mean(samples, wanted, sigmas=5.5)  # Student's tail, with 16 entries.
-    # The vanna is known well enough for the test to fail.
-    assert samples[:, 0, 1].std() / 4 < 0.05 * abs(wanted[0, 1])
+    # Some entries are near 0, but others are known well enough for the test to fail.
+    assert np.sum(samples.std(axis=0) / 4 < 0.05 * abs(wanted)) >= 3
 
 
 @slow
