@@ -118,6 +118,8 @@ class BrownianTree(AbstractCountedPath):
             lowest = require(lowest, holds, expected, tol=tol, t0=t0, t1=t1)
         # A swing needs the law at its interval's midpoint as well.
         depth = root - lowest + int(levy_area is SwingLevyArea)
+        # The origin must be a multiple of the width, and may be one of half the root only.
+        depth = xp.where(self.origin % power(root) == 0, depth, xp.maximum(depth, 1))
         self.depth = xp.clip(depth, 0, MAX_DEPTH).astype(np.int32)
         self.width = power(root - self.depth)
         self.stream = Stream.from_key(key)
