@@ -27,7 +27,8 @@ PILOT_PATHS = 256
 _MOST_CHANGE, _MOST_BEND = 0.15, 0.25
 _FIRST_WIDTH, _MOST_TRIES, _MOST_FACTOR = 2.0**-5, 10, 32
 # Autodiff is not trusted if so few of a pilot's paths make up the variance of a slope.
-_FEWEST_EFFECTIVE, _SMALL_BUMP = 6, 2.0**-10
+# Heston's model has over 40 under Feller's condition, and 1 to 12 far beyond it.
+_FEWEST_EFFECTIVE, _SMALL_BUMP = 20, 2.0**-10
 
 Leaves = list[Array]
 Table = Float[Array, "columns scenarios"]
