@@ -24,6 +24,7 @@ from ..observe import (
     as_stages,
     clock_order,
     read_observer,
+    with_trace,
     with_warnings,
 )
 from ..tracing import find_jump_times, find_jump_tracers
@@ -63,7 +64,6 @@ class Stages(eqx.Module):
         jumps: An observed function may jump in t.
         poles: One divides by something that time may take to zero.
         state_jumps: For each stage, whether its function jumps in y.
-        version: Changes with what the observed functions compute.
         value_bytes: The size of what the function of each stage returns.
     """
 
@@ -75,7 +75,6 @@ class Stages(eqx.Module):
     jumps: bool = eqx.field(static=True)
     poles: bool = eqx.field(static=True)
     state_jumps: tuple[bool, ...] = eqx.field(static=True)
-    version: int = eqx.field(static=True)
     value_bytes: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
@@ -83,6 +82,7 @@ class Stages(eqx.Module):
         """`ts` is from `save_times`."""
         given, structure = as_stages(observe)
         _check_stops(given)
+        given = [with_trace(x, sde) for x in given]
         read = [read_observer(x.source, sde) for x in given]
         readings = [reading for reading, _ in read if reading]
         planned = [x.planned() for x in given]
@@ -103,7 +103,6 @@ class Stages(eqx.Module):
             any(x.jumps_in_time for x in readings),
             any(x.poles_in_time for x in readings),
             tuple(x is not None and "jump" in x.in_state for x, _ in read),
-            hash(tuple(x.fingerprint for x in readings)),
             tuple(size for _, size in read),
         )
 
@@ -136,7 +135,7 @@ class Stages(eqx.Module):
 
     @property
     def observers(self) -> list[Any]:
-        """As the user gave them."""
+        """As the user gave them, but each `fn` is a `TracedFunction`."""
         return [x.source for x in self.members]
 
     @property
@@ -190,7 +189,7 @@ class Stages(eqx.Module):
         t, y = np.zeros((), sde.time_dtype), sde.y0
         W = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), sde.noise_shape)
         fields: Any = t, t, y, y, W, None, None, sde
-        empty = Stretch(*fields, version=self.version)
+        empty = Stretch(*fields)
         results = self.structure.flatten_up_to(observed)
         states, results = with_warnings(
             self.members, self.state_jumps, empty, states, results
@@ -218,7 +217,7 @@ class Stages(eqx.Module):
         )
         jumps = self.jumps or sde.jumps_in_time
         poles = self.poles or sde.poles_in_time
-        return Stretch(*fields, jumps=jumps, poles=poles, version=self.version)
+        return Stretch(*fields, jumps=jumps, poles=poles)
 
     def init(
         self, first: Stretch, earlier: tuple[Any, ...] = ()

@@ -1,6 +1,12 @@
 """Quantities of a whole path, for `observe=`. Every `fn` is fn(t, y, args)."""
 
-from ._base import AbstractFunctionObserver, AbstractObserver, as_stages, read_observer
+from ._base import (
+    AbstractFunctionObserver,
+    AbstractObserver,
+    as_stages,
+    read_observer,
+    with_trace,
+)
 from ._derivatives import with_warnings
 from ._extremes import Maximum, Minimum
 from ._integral import Integral
@@ -32,5 +38,6 @@ __all__ = [
     "read_observer",
     "summarised",
     "undated",
+    "with_trace",
     "with_warnings",
 ]

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import describe, describe_shapes
-from .._numerics import like, select
+from .._numerics import like, replaced, select
 from ..equations import AbstractSDE, as_field
-from ..tracing import FieldReading, read_field
+from ..stepping import size
+from ..tracing import FieldReading, Traced, TracedFunction, read_field
 from ._stage import AbstractStage, Flag, Saved, Stop
-from ._stretch import Function, Stretch, Time, Y, value_of
+from ._stretch import Between, Function, Stretch, Time, Y, observed, value_of
 
 
 class AbstractObserver(eqx.Module):
@@ -44,9 +45,14 @@ class AbstractObserver(eqx.Module):
 
 
 class _ObserverStage(AbstractStage):
-    """Runs an observer. As a wrapper, it takes no names from a user's subclass."""
+    """Runs an observer. As a wrapper, it takes no names from a user's subclass.
+
+    Attributes:
+        traced: A step of a user's subclass, so that a changed global compiles it again.
+    """
 
     observer: AbstractObserver
+    traced: Traced | None = eqx.field(static=True, default=None)
 
     @property
     def source(self) -> AbstractObserver:
@@ -128,6 +134,31 @@ class AbstractFunctionObserver(eqx.Module):
 
     def __check_init__(self) -> None:
         as_field(f"{type(self).__name__}'s fn", self.fn)
+
+
+def with_trace(stage: AbstractStage, sde: AbstractSDE) -> AbstractStage:
+    """The stage, with the user's code in it as that is now."""
+    source, t = stage.source, np.zeros((), sde.time_dtype)
+    name = type(source).__name__
+    if isinstance(source, AbstractFunctionObserver):
+        fn = source.fn.function if isinstance(source.fn, TracedFunction) else source.fn
+        fn = TracedFunction.of(f"{name}'s fn", fn, t, sde.y0, sde.args, call=observed)
+        source = replaced(source, fn=fn)
+    if not isinstance(source, AbstractObserver):
+        return source
+    if type(source).__module__.startswith(f"{__package__}."):
+        return _ObserverStage(source)
+    return _ObserverStage(source, Traced(name, _one_step, source, sde, t))
+
+
+def _one_step(observer: AbstractObserver, sde: AbstractSDE, t: Time) -> PyTree[Array]:
+    W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
+    between = Between(jnp.zeros(size(W), np.float32))
+    step, stage = (
+        Stretch(t, t, sde.y0, sde.y0, W, W, W, sde, between),
+        _ObserverStage(observer),
+    )
+    return observer.result(stage.apply(stage.init(step)[0], step)[0])
 
 
 def read_observer(observer: Any, sde: AbstractSDE) -> tuple[FieldReading | None, int]:

@@ -72,11 +72,10 @@ def with_warnings(
 
 def influence(empty: Stretch, fn: Function) -> Influence:
     """How the noise reaches fn, as far as the form of the equation tells."""
-    arguments = empty.version, fn, empty.sde, empty.t0, empty.W
-    return traced_once(_influence, *arguments)
+    return traced_once(_influence, fn, empty.sde, empty.t0, empty.W)
 
 
-def _influence(_: int, fn: Function, sde: AbstractSDE, t: Time, W: Any) -> Influence:
+def _influence(fn: Function, sde: AbstractSDE, t: Time, W: Any) -> Influence:
     step = Stretch(t, t, y := sde.y0, y, W, None, None, sde)
     value = lambda y: value_of(fn, t, y, sde.args)
     push = lambda w: step.diffusion(t, y)(step.as_noise(w))

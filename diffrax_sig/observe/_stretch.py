@@ -16,7 +16,7 @@ from ..backend import traced_once
 from ..brownian import Between, Noises, OneStep
 from ..equations import AbstractSDE, explained
 from ..stepping import inner_ends, off_poles
-from ..tracing import with_flat_roots
+from ..tracing import TracedFunction, with_flat_roots
 
 Y = PyTree[Array]
 Time = Float[Array, ""]
@@ -41,7 +41,7 @@ class Stretch:
             the barrier there.
         jumps: A field or an observed function may jump in t, on an end of the step.
         poles: One of them divides by something that time may take to zero.
-        version: Changes with what the observed functions compute.
+        version: Not used. It is kept for programs that pass it.
         fn: The function that is being observed, whose poles `ends` keeps off too.
     """
 
@@ -93,7 +93,9 @@ class Stretch:
 
     def value(self, fn: Function, t: Time, y: Y) -> PyTree[Array]:
         """fn(t, y, args) in the state's precision. A vanishing root has the slope 0."""
-        return evaluate(self.version, fn, t, y, self.args)
+        if isinstance(fn, TracedFunction):
+            return traced_once(_with_flat_roots, fn, t, y, self.args)
+        return _with_flat_roots(fn, t, y, self.args)
 
     def drift(self, t: Time, y: Y) -> Y:
         """f(t, y), in the equation's own calculus."""
@@ -120,6 +122,10 @@ class Stretch:
         )
 
 
+def observed(fn: Function, t: Time, y: Y, args: PyTree) -> Any:
+    return explained("An observed function", fn, t, y, args)
+
+
 def value_of(fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
     def convert(x: Any) -> Array:
         if not eqx.is_array_like(x):
@@ -129,13 +135,8 @@ def value_of(fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
         wider = np.complex64 if jnp.iscomplexobj(x) else np.float32
         return jnp.asarray(x, np.result_type(t.dtype, wider))
 
-    return jax.tree.map(convert, explained("An observed function", fn, t, y, args))
+    return jax.tree.map(convert, observed(fn, t, y, args))
 
 
-def evaluate(version: int, fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
-    """`value_of` with flat roots, traced once for each `version` of the function."""
-    return traced_once(_evaluate, version, fn, t, y, args)
-
-
-def _evaluate(_: int, fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
+def _with_flat_roots(fn: Function, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
     return with_flat_roots(lambda point: value_of(fn, point[0], point[1], args), (t, y))

@@ -1,6 +1,6 @@
 """What a traced function shows. Only this folder and `backend` see a jaxpr."""
 
-from ._arguments import Key, combined, settings, split
+from ._arguments import Key, combined, settings, split, varying_axes
 from ._builder import any_noise
 from ._closure import without_closure
 from ._dependence import depends_on, is_coordinatewise
@@ -72,6 +72,7 @@ __all__ = [
     "split",
     "uses_reference",
     "varying",
+    "varying_axes",
     "walk",
     "warn_if_differentiated",
     "with_flat_roots",

@@ -22,6 +22,11 @@ def settings() -> tuple[Any, ...]:
     return _settings(jax.config)
 
 
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """Those of a `jax.shard_map` along which a value is known to differ."""
+    return aval.mat.varying if hasattr(aval, "mat") else aval.vma
+
+
 class Key:
     """Hashing a pytree's structure is slow, so it is done once."""
 

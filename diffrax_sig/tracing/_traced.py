@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from .._checks import is_traced, warn
 from .._numerics import built
-from ._arguments import combined, is_array, settings, split
+from ._arguments import combined, is_array, settings, split, varying_axes
 from ._likeness import contents_of, program_key
 from ._operations import MOVES
 from ._walker import (
@@ -221,8 +221,9 @@ def _kind(aval: Any) -> Any:
 
 def _placement(aval: Any) -> tuple[Any, ...]:
     """The axes of a mesh that are part of an array's type."""
-    manual = aval.mat.varying if hasattr(aval, "mat") else aval.vma
-    return manual, tuple(aval.sharding.spec) if any(aval.sharding.spec) else ()
+    return varying_axes(aval), tuple(aval.sharding.spec) if any(
+        aval.sharding.spec
+    ) else ()
 
 
 def _work(program: Any) -> int:

@@ -137,3 +137,23 @@ class Truncating(Steps):
 def test_bad_input_gets_one_sentence(observe, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dsig.simulate(REVERTING([1.0, 2.0]), key=0, paths=4, dt=0.5, observe=observe())
+
+
+def test_an_observer_sees_a_global_that_has_changed():
+    scale = {}
+    scaled = lambda t, y, args: scale["now"] + 0 * y
+
+    class Total(dsig.observe.AbstractObserver):
+        def start(self, t, y, args):
+            return 0.0
+
+        def update(self, memory, step):
+            return memory + step.h * step.value(scaled, step.t0, step.y0)
+
+    sde = dsig.SDE(lambda t, y, args: -y, lambda t, y, args: 1.0, 0.0, 0, 1)
+    options, payoff = {"key": 0, "paths": 64, "dt": 0.5}, lambda y, seen: seen
+    for observer in (dsig.observe.Integral(scaled), Total()):
+        for scale["now"] in (1.0, 3.0):
+            run = dsig.simulate(sde, observe=observer, **options)
+            mean = dsig.expectation(sde, payoff, observe=observer, **options).estimate
+            np.testing.assert_allclose([run.observed[0], mean], scale["now"], rtol=1e-6)

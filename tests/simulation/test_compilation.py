@@ -106,3 +106,16 @@ def test_fresh_lambdas_that_do_the_same_share_one_trace_of_the_loop(
     ends, was_traced = zip(*map(run, (1.25, 1.25, 2.5)), strict=True)
     assert was_traced == (True, False, True)
     np.testing.assert_allclose(ends, 9 * np.exp([-0.125, -0.125, -0.25]), rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_many_scalars_and_many_noises_stay_on_the_kernel():
+    """XLA has no rows to loop over in these, and takes ten times as long to compile."""
+    each = lambda f: lambda t, y, args: jax.tree.map(f, y)
+    start = {f"y{k}": 1.0 for k in range(30)}
+    scalars = dsig.SDE(each(jnp.negative), each(jnp.sin), start, 0, 1)
+    A = np.linspace(-0.1, 0.1, 100, dtype=np.float32).reshape(2, 50)
+    diffusion = lambda t, y, args: A * jnp.sin(y[::-1, None] + A)
+    noises = dsig.SDE(each(jnp.negative), diffusion, [1.0, 1], 0, 1)
+    for sde in (scalars, noises):
+        assert dsig.simulate(sde, key=0, paths=64, atol=0.1).backend == "native"

@@ -4,8 +4,7 @@
 `_runtime` adds the threads and XLA's custom call, and `_machine` compiles the whole.
 """
 
-from ._expansions import error_messages, is_key
 from ._map import check_platform, run_by_kernel
 from ._rows import Rows
 
-__all__ = ["Rows", "check_platform", "error_messages", "is_key", "run_by_kernel"]
+__all__ = ["Rows", "check_platform", "run_by_kernel"]

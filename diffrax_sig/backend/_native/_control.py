@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...tracing import opened, scan_sizes
+from ...tracing import error_messages, opened, scan_sizes
 from .._scalars import MOST_CELLS, Reader, Unfit, each
-from ._expansions import check_key, error_messages, is_key
+from ._expansions import check_key, is_key
 from ._indexed import Indexed, in_buffer, of_cells, places, written
 from ._origins import origins
 from ._program import INDEX, Program, Scalar

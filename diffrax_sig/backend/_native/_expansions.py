@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ...tracing import error_messages as error_messages
 from .._random import threefry
 from .._scalars import Unfit
 

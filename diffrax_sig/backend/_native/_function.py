@@ -23,9 +23,9 @@ from ._kernel import Kernel, PathProgram
 from ._machine import host
 from ._reversible import reversible
 
-# Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
-_MOST_OPERATIONS = 6000
-_DERIVATIVE_GROWTH = 4
+# Past these, for a value and for a first derivative, XLA's loops over whole rows are
+# sooner; see benchmarks/engine.py.
+_MOST_OPERATIONS = {0: 12_000, 1: 24_000}
 _PER_EQUATION = 2
 # LLVM takes minutes over more.
 _MOST_IF_FORCED = 60_000
@@ -99,7 +99,7 @@ class PathFunction:
         rows = tuple(paths * x for x in self.own) if any(self.own) else None
 
         def read() -> PathProgram:
-            most = _MOST_OPERATIONS * _DERIVATIVE_GROWTH**self.order
+            most = _MOST_OPERATIONS.get(self.order, _MOST_IF_FORCED)
             # A long program of scalars, as of many observers, has no rows for XLA either.
             most = max(most, _PER_EQUATION * sum(1 for _ in equations(self.closed)))
             most = _MOST_IF_FORCED if is_forced else min(most, _MOST_IF_FORCED)

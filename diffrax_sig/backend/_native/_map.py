@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing import differentiated
+from ...tracing import combined, differentiated, split, varying_axes
 from .._batch_axes import BatchAxes
 from .._devices import device_count, sharded
 from .._job import Job, Results, counts_in, pinned
 from .._progress import progress_reports
 from .._scalars import Unfit
-from .._traces import CONFIG, Trace, combined, compiled, is_transforming, split
+from .._traces import CONFIG, Trace, compiled, is_transforming
 from .._xla import all_at_once
 from ._call import check_custom_call, check_room, checked
 from ._function import FEWEST_LANES, PathFunction, guarded
@@ -66,7 +66,7 @@ def check_transformed(
     """Whether a kernel can be part of the program that is being traced."""
     if not is_forced and not function.suits_derivative(differentiated(inputs)):
         raise Unfit("a derivative in many numbers")
-    if any(getattr(jax.typeof(x), "vma", None) for x in inputs):
+    if any(varying_axes(jax.typeof(x)) for x in inputs):
         raise Unfit("inside a shard_map that checks which values vary")
     check_room()
     guarded("the custom call", is_forced, check_custom_call)

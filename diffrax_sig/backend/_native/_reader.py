@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from ...tracing import called
+from ...tracing import called, error_messages
 from .._markers import BLOCK_MAX, IN_MEMORY, IN_REGISTERS, UNWRITTEN
 from .._scalars import (
     IDENTITIES,
@@ -20,7 +20,7 @@ from .._scalars import (
     is_elementwise,
 )
 from ._control import FEW_ENTRIES, KEY, ControlReader, Value, dtype_of, is_rolled
-from ._expansions import error_messages, expansion, is_key
+from ._expansions import expansion, is_key
 from ._indexed import Indexed, Moves, in_buffer, unraveled
 from ._linalg import LINEAR_ALGEBRA
 from ._program import INDEX, Program, Scalar
