@@ -71,6 +71,16 @@ def backend(request):
 
 
 @pytest.fixture
+def traces(monkeypatch):
+    """Grows whenever a loop or another of our programs is traced."""
+    from diffrax_sig.backend._traces import Trace
+
+    made, trace = [], Trace.__init__
+    monkeypatch.setattr(Trace, "__init__", lambda *x: made.append(1) or trace(*x))
+    return made
+
+
+@pytest.fixture
 def interruptible():
     """A process that was started in the background would ignore Ctrl-C."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

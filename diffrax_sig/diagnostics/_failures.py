@@ -16,8 +16,9 @@ _CAUSES = {
     "or the tolerance cannot be met, so loosen rtol and atol or set dtmin (on the "
     "controller too, if you pass one); if the equation is stiff, pass stiff=True to SDE; "
     "if float32 cannot tell the times apart, shift them towards zero or use float64",
-    Status.TOO_MANY_STEPS: "needed more than max_steps steps: raise it, or loosen rtol "
-    "and atol; if the equation is stiff, pass stiff=True to SDE",
+    Status.TOO_MANY_STEPS: "needed more than max_steps steps, of which each save time "
+    "takes one: raise it, or loosen rtol and atol; if the equation is stiff, pass "
+    "stiff=True to SDE",
     Status.SOLVER_FAILED: "failed inside the solver: shorten the steps",
     Status.OBSERVED_NAN: "gave an observer NaN: its function is not defined where the "
     "path went, which for a barrier may be one step past it",

@@ -9,13 +9,15 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._numerics import unpickling
 from ..solvers import SORT
 from ..stepping import LangevinNoise, traits_of
+from ..tracing import Traced
 from ._particle import (
+    UNTRACED,
     AbstractParticleSDE,
     Gradient,
     as_coefficient,
     as_forward_interval,
     as_phase,
-    checked_gradient,
+    traced_gradient,
 )
 from ._problem import as_args
 
@@ -47,7 +49,7 @@ class LangevinSDE(AbstractParticleSDE):
     u: PyTree[Array]
     kT: PyTree[Array]
     args: PyTree
-    _fingerprint: int = eqx.field(static=True)
+    _traced: Traced = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -67,9 +69,9 @@ class LangevinSDE(AbstractParticleSDE):
         self.gamma = as_coefficient("gamma", gamma, self.y0[0], zero_allowed=True)
         self.u = as_coefficient("u", u, self.y0[0])
         self.kT = as_coefficient("kT", kT, self.y0[0], zero_allowed=True)
-        self._fingerprint = checked_gradient(grad_f, self.y0[0], self.args)
+        self._traced = traced_gradient(grad_f, self.y0[0], self.args)
 
-    __setstate__ = unpickling(kT=1.0)
+    __setstate__ = unpickling(kT=1.0, _traced=UNTRACED)
 
     @property
     def friction(self) -> PyTree[Array]:
@@ -82,7 +84,7 @@ class LangevinSDE(AbstractParticleSDE):
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve`, by default for a Langevin solver."""
         drift: Any = diffrax.UnderdampedLangevinDriftTerm(
-            self.gamma, self.u, self.grad_f
+            self.gamma, self.u, self.gradient
         )
         is_own = solver is None or traits_of(solver).langevin
         noise = LangevinNoise(self.gamma, self.u, self.kT, path, in_control=is_own)

@@ -1,5 +1,6 @@
 """What the equations of a particle in a potential share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._checks import describe_shapes, require
-from .._numerics import like
+from .._numerics import like, replaced
 from ..stepping import (
     Noise,
     gradient_leaves,
@@ -19,7 +20,7 @@ from ..stepping import (
     require_sign,
     unwrapped,
 )
-from ..tracing import fingerprint
+from ..tracing import Traced, TracedFunction
 from ._fields import as_field, explained
 from ._problem import AbstractSDE, Calculus, as_interval, as_state
 
@@ -30,6 +31,7 @@ class AbstractParticleSDE(AbstractSDE):
     """An SDE whose state starts with (x, v), with additive noise in v alone."""
 
     grad_f: eqx.AbstractVar[Gradient]
+    _traced: eqx.AbstractVar[Traced]
     calculus: ClassVar[Calculus] = "ito"
     noise: ClassVar[Noise] = "additive"
     reading: ClassVar[None] = None
@@ -40,6 +42,20 @@ class AbstractParticleSDE(AbstractSDE):
         return jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.y0[0]
         )
+
+    @property
+    def gradient(self) -> TracedFunction:
+        """`grad_f` as it was when the equation was made."""
+        return TracedFunction(self.grad_f, self._traced)
+
+    def up_to_date(self) -> "AbstractParticleSDE":
+        if (gradient := self.gradient).fits(self.y0[0], self.args):
+            return self
+        traced = traced_gradient(gradient.function, self.y0[0], self.args)
+        return replaced(self, grad_f=gradient.function, _traced=traced)
+
+    def for_compiled_loop(self) -> "AbstractParticleSDE":
+        return replaced(self, grad_f=self.gradient)
 
     def check_solver(self, solver: diffrax.AbstractSolver, *, adaptive: bool) -> None:
         # The noise is additive, so the calculus does not matter.
@@ -79,10 +95,16 @@ def as_coefficient(
     return jax.tree.structure(x0).unflatten(leaves)
 
 
-def checked_gradient(grad_f: Any, x: PyTree[Array], args: PyTree) -> int:
-    """The fingerprint of `grad_f`, if it is a gradient at x."""
+def traced_gradient(grad_f: Any, x: PyTree[Array], args: PyTree) -> Traced:
+    """The trace of `grad_f`, if it is a gradient at x."""
     as_field("grad_f", grad_f, "x, args")
-    called = lambda f, x, args: gradient_leaves(
-        lambda *point: explained("grad_f", f, *point), x, args
-    )
-    return fingerprint(called, grad_f, x, args)
+    return TracedFunction.of("grad_f", grad_f, x, args, call=_gradient).traced
+
+
+def _gradient(grad_f: Gradient, x: PyTree[Array], args: PyTree) -> PyTree[Array]:
+    leaves = gradient_leaves(functools.partial(explained, "grad_f", grad_f), x, args)
+    return jax.tree.structure(x).unflatten(leaves)
+
+
+# For a pickle from before traces were kept.
+UNTRACED = Traced.unfit(_gradient)

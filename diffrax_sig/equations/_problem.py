@@ -100,8 +100,11 @@ class AbstractSDE(eqx.Module):
         """
         return self
 
-    def without_breaks(self) -> "AbstractSDE":
-        """The equation for a compiled loop, which new breaks should not recompile."""
+    def for_compiled_loop(self) -> "AbstractSDE":
+        """The equation without what would recompile for nothing.
+
+        That is the times of its breaks, and the identity of its functions.
+        """
         return self
 
     def _findings(self) -> list[str]:

@@ -146,9 +146,7 @@ class SDE(AbstractSDE):
         return [x for call in self._jumping() for x in find_jump_tracers(*call)]
 
     def _fields(self) -> list[TracedFunction]:
-        pairs = zip((self.drift, self.diffusion), self._traced, strict=True)
-        held = lambda x: isinstance(x, TracedFunction)
-        return [x if held(x) else TracedFunction(x, traced) for x, traced in pairs]  # pyright: ignore
+        return list(map(TracedFunction, (self.drift, self.diffusion), self._traced))
 
     def _jumping(self) -> list[tuple[Any, ...]]:
         """For each field that jumps in time, a function of it and that one's arguments."""
@@ -187,7 +185,7 @@ class SDE(AbstractSDE):
         traced, reading = _read(f, g, self.y0, self.args, self.reading.is_declared)
         return replaced(self, drift=f, diffusion=g, _traced=traced, reading=reading)
 
-    def without_breaks(self) -> "SDE":
+    def for_compiled_loop(self) -> "SDE":
         f, g = self._fields()
         return replaced(self, drift=f, diffusion=g, _breaks=_Breaks())
 

@@ -6,16 +6,18 @@ import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._checks import as_positive, as_scalar
-from .._numerics import like
+from .._numerics import like, unpickling
 from ..solvers import ShiftedRalston, Thermostat
 from ..stepping import ThermostatDrift, ThermostatNoise
+from ..tracing import Traced
 from ._particle import (
+    UNTRACED,
     AbstractParticleSDE,
     Gradient,
     as_coefficient,
     as_forward_interval,
     as_phase,
-    checked_gradient,
+    traced_gradient,
 )
 from ._problem import as_args, as_state
 
@@ -54,7 +56,7 @@ class ThermostatSDE(AbstractParticleSDE):
     nu: Array
     mass: PyTree[Array]
     args: PyTree
-    _fingerprint: int = eqx.field(static=True)
+    _traced: Traced = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -81,7 +83,9 @@ class ThermostatSDE(AbstractParticleSDE):
         self.mass = as_coefficient("mass", mass, x)
         xi0 = self.beta * self.sigma**2 / 2 if xi0 is None else as_scalar("xi0", xi0)
         self.y0 = x, v, like(as_state(xi0, "xi0"), leaf)
-        self._fingerprint = checked_gradient(grad_f, self.y0[0], self.args)
+        self._traced = traced_gradient(grad_f, self.y0[0], self.args)
+
+    __setstate__ = unpickling(_traced=UNTRACED)
 
     def terms(
         self,
@@ -89,7 +93,7 @@ class ThermostatSDE(AbstractParticleSDE):
         solver: diffrax.AbstractSolver | None = None,
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve`, which are the same for every solver."""
-        drift = ThermostatDrift(self.grad_f, self.mass, self.beta, self.nu)
+        drift = ThermostatDrift(self.gradient, self.mass, self.beta, self.nu)
         noise = ThermostatNoise(self.sigma, path)
         return diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
 

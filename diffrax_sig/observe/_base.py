@@ -141,8 +141,8 @@ def with_trace(stage: AbstractStage, sde: AbstractSDE) -> AbstractStage:
     source, t = stage.source, np.zeros((), sde.time_dtype)
     name = type(source).__name__
     if isinstance(source, AbstractFunctionObserver):
-        fn = source.fn.function if isinstance(source.fn, TracedFunction) else source.fn
-        fn = TracedFunction.of(f"{name}'s fn", fn, t, sde.y0, sde.args, call=observed)
+        point = t, sde.y0, sde.args
+        fn = TracedFunction.of(f"{name}'s fn", source.fn, *point, call=observed)
         source = replaced(source, fn=fn)
     if not isinstance(source, AbstractObserver):
         return source

@@ -50,6 +50,7 @@ def _planned(
     call: Call, key: Any, per_path: Any, observe: PyTree, start: SimulationState | None
 ) -> tuple[Problem, Plan]:
     sde, solver, control, paths, ts, batch_size, mesh, throw, max_bytes = call
+    sde = sde.up_to_date()
     if start is not None:
         sde, paths = resumed(sde, start, key, paths, per_path)
     sde, inputs, paths = read_inputs(

@@ -144,7 +144,7 @@ class TracedFunction(eqx.Module):
     _rest: _Uncompared = eqx.field(static=True)
 
     def __init__(self, function: Any, traced: Traced):
-        rest, self.arrays = split(function)
+        rest, self.arrays = split(_unwrapped(function))
         self.traced, self._rest = traced, _Uncompared(rest)
 
     @staticmethod
@@ -155,6 +155,7 @@ class TracedFunction(eqx.Module):
         call: Callable[..., Any] = operator.call,
     ) -> "TracedFunction":
         """It runs by a trace of `call(function, *arguments)`."""
+        function = _unwrapped(function)
         return TracedFunction(function, Traced(name, call, function, *arguments))
 
     @property
@@ -173,6 +174,10 @@ def trace(function: Callable[..., Any], *arguments: Any) -> jex.ClosedJaxpr:
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     with jax.disable_jit(False):
         return jax.make_jaxpr(lambda xs: function(*eqx.combine(xs, rest)))(arrays)
+
+
+def _unwrapped(function: Any) -> Any:
+    return function.function if isinstance(function, TracedFunction) else function
 
 
 def _trace(function: Callable[..., Any], static: Any, arrays: list[Any]) -> Any:

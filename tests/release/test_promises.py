@@ -28,13 +28,13 @@ QUICK = (
 )
 PICKLES = {
     ("5fdcf71", "chains"): (dsig.mcmc.Result, "x[0]    -0.2001     0.8449"),
-    ("5fdcf71", "ensemble"): (dsig.Simulation, "ys=f32[4,2]"),
+    ("5fdcf71", "ensemble"): (dsig.Simulation, "y: -0.0382 ± 0.24"),
     ("5fdcf71", "estimate"): (
         dsig.MultilevelEstimate,
         "0.3738853 ± 0.0086, bias 0.0092",
     ),
     ("5fdcf71", "study"): (dsig.Convergence, "strong order 2.56, weak order 2.54"),
-    ("bb3ff89", "adaptive"): (dsig.Simulation, "rejected_steps=i32[8]"),
+    ("bb3ff89", "adaptive"): (dsig.Simulation, "and 1 to 4 rejected"),
     ("bb3ff89", "adjusted_chains"): (dsig.mcmc.Result, "Metropolis test passed 99%"),
     ("bb3ff89", "chains"): (dsig.mcmc.Result, "x[0]    0.02429       0.93"),
     ("bb3ff89", "expectation"): (dsig.Expectation, "solver='HighOrderStrang'"),
@@ -42,8 +42,8 @@ PICKLES = {
         dsig.MultilevelEstimate,
         "10.97142 ± 0.029, bias 7e-06",
     ),
-    ("bb3ff89", "observed"): (dsig.Simulation, "Passage(time=f32[8], survival=f32[8])"),
-    ("bb3ff89", "quasi"): (dsig.Simulation, "ys=f32[8,1]"),
+    ("bb3ff89", "observed"): (dsig.Simulation, "observed['hit'].time: 0.222 ± 0.18"),
+    ("bb3ff89", "quasi"): (dsig.Simulation, "y: 106 ± 26"),
 }
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import diffrax_sig as dsig
-from diffrax_sig.backend import _traces, store
+from diffrax_sig.backend import store
 from diffrax_sig.backend._native import _machine
 
 from ..helpers import assert_close, output_of, python
@@ -89,19 +89,12 @@ def test_a_stored_value_has_a_loop_of_its_own_and_no_other_cost():
 
 
 @pytest.mark.parametrize("control", [{"dt": 0.1}, {"atol": 0.1}])
-def test_fresh_lambdas_that_do_the_same_share_one_trace_of_the_loop(
-    control, monkeypatch
-):
-    traced, trace = [], _traces.Trace.__init__
-    monkeypatch.setattr(
-        _traces.Trace, "__init__", lambda *x: traced.append(1) or trace(*x)
-    )
-
+def test_fresh_lambdas_that_do_the_same_share_one_trace_of_the_loop(control, traces):
     def run(rate):
-        traced.clear()
+        traces.clear()
         drift = lambda t, y, args: -rate * jax.nn.softplus(y)
         sde = dsig.SDE(drift, lambda t, y, args: 0.0, 9.0, 0, 0.1)
-        return dsig.simulate(sde, key=0, paths=4, **control).ys[0, 0], bool(traced)
+        return dsig.simulate(sde, key=0, paths=4, **control).ys[0, 0], bool(traces)
 
     ends, was_traced = zip(*map(run, (1.25, 1.25, 2.5)), strict=True)
     assert was_traced == (True, False, True)

@@ -86,20 +86,14 @@ def test_a_backward_simulation_undoes_a_forward_one(solver):
     assert_close(start, np.ones(50), 2e-4)
 
 
-def test_new_parameters_keys_and_path_counts_of_one_shape_do_not_retrace():
-    traces = []
-
-    def drift(t, y, args):
-        traces.append(None)
-        return -args["rate"] * y
-
-    counts = []
+def test_new_parameters_keys_and_path_counts_of_one_shape_do_not_retrace(traces):
+    drift, traced = lambda t, y, args: -args["rate"] * y, []
     for i, control in enumerate([{"dt": 0.1}] * 2 + [{"atol": 0.1}, {"atol": 0.2}]):
         sde = dsig.SDE(drift, ONE, float(i), 0, 1, args={"rate": 1.0 + i})
         traces.clear()
         dsig.simulate(sde, key=i, paths=100 + i % 2, **control)
-        counts.append(len(traces))
-    assert [count > 0 for count in counts] == [True, False, False, False]
+        traced.append(bool(traces))
+    assert traced == [True, False, True, False]
 
 
 def test_failed_paths_are_reported():

@@ -88,6 +88,25 @@ def test_no_kind_of_run_calls_a_field_again(options):
     assert not calls
 
 
+def test_a_field_that_is_swapped_in_is_read_again():
+    additive = dsig.SDE(ZERO, lambda t, y, args: 0.5, 1.0, 0, 1)
+    geometric = lambda t, y, args: 0.5 * y
+    swapped = eqx.tree_at(lambda x: x.diffusion, additive, geometric)
+    expected = end(dsig.SDE(ZERO, geometric, 1.0, 0, 1), paths=4)
+    assert_close(end(swapped, paths=4), expected, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [dsig.LangevinSDE, dsig.ThermostatSDE])
+def test_a_particle_keeps_the_force_that_it_was_made_with(kind, monkeypatch):
+    force = lambda x, args: RATE * x
+    expected = kind(lambda x, args: x, 1.0, 0, 1)
+    first = kind(force, 1.0, 0, 1)
+    monkeypatch.setitem(globals(), "RATE", 3.0)
+    x = lambda sde: dsig.simulate(sde, key=0, paths=4, dt=0.1).ys[0]
+    assert_close(x(first), x(expected), 1e-6)
+    assert abs(x(kind(force, 1.0, 0, 1)) - x(expected)).min() > 0.1
+
+
 def test_an_equation_pickles_and_copies():
     sde = dsig.SDE(decay, decay, 1.0, 0, 1)
     for twin in (copy.deepcopy(sde), pickle.loads(pickle.dumps(sde))):
