@@ -47,6 +47,10 @@ def default_solver_for(
         costly = "diffusion" in reading.costly and not reading.diffusion.rowwise
     if calculus == "ito" and (rough or costly or (many and not adaptive)):
         return _ito_solver(reading)
+    # Converting the drift makes it jump at each knot, which leaves weak order 1.
+    few = noise == "diagonal" or reading.noises <= _MOST_NOISES_FOR_PLATEN
+    if calculus == "ito" and reading.diffusion.tabulated and few and not adaptive:
+        return Platen()
     if noise != "general":
         return HighOrderStrang()
     return SPaRK() if adaptive or many or rough or costly else StrangLogODE()

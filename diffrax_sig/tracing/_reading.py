@@ -38,6 +38,7 @@ class FieldReading:
         in_time: The same in time.
         poles_in_time: Whether it divides by something that time may take to zero.
         multiplications: How many its matrix products and convolutions take.
+        tabulated: It interpolates a table at a point that depends on the state.
     """
 
     reads_state: bool
@@ -50,6 +51,7 @@ class FieldReading:
     in_time: tuple[Flaw, ...]
     poles_in_time: bool
     multiplications: int
+    tabulated: bool = False  # An older pickle has none.
     fingerprint: Any
 
     @property
@@ -82,6 +84,9 @@ def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldRead
         in_time=flaws(Source.TIME),
         poles_in_time=bool(poles_of(graph)),
         multiplications=sum(map(_multiplications, graph.nodes)),
+        tabulated=any(
+            x.op == "interp" and Source.STATE in x.inputs[0].reads for x in graph.nodes
+        ),
         fingerprint=hash(program_key(traced)),
     )
 

@@ -110,3 +110,14 @@ def test_the_default_is_sound_where_a_square_root_reaches_zero():
     ys, slopes = jax.jit(lambda s: jax.jvp(final, (s,), (1.0,)))(0.8)
     assert_mean(ys, 0.1)
     assert np.isfinite(slopes).all() and ys.min() < 1e-4
+
+
+def test_a_table_in_the_state_gets_platen_with_fixed_ito_steps():
+    table = lambda x: jnp.interp(x, jnp.arange(3.0), jnp.array([1, 0.2, 0.6]))
+    in_state, in_time = (lambda t, y, _: table(y)), (lambda t, y, _: y * table(t))
+    chosen = lambda sde, adaptive=False: name_of(sde.default_solver(adaptive=adaptive))
+    assert chosen(sde_with(in_state)) == "Platen"
+    others = [sde_with(in_time), sde_with(in_state, calculus="stratonovich")]
+    assert {*map(chosen, others), chosen(sde_with(in_state), True)} == {
+        "HighOrderStrang"
+    }
