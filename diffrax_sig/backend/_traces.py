@@ -195,8 +195,7 @@ def on_device(tree: T) -> T:
     """`jax.device_put`. Shapes that come often go through jit, which is far quicker."""
     leaves, structure = jax.tree.flatten(tree)
     if is_transforming():
-        # Tracers put together keep each other's unused tangents, which scan cannot take.
-        return jax.tree.map(jax.device_put, tree)
+        return jax.tree.map(lambda x: x if is_traced(x) else jax.device_put(x), tree)
     key = tuple((x.shape, x.dtype) for x in leaves)
     known: Any = _placements.get(key) or _placements.put(key, [0, None])
     known[0] += 1

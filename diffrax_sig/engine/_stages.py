@@ -186,13 +186,9 @@ class Stages(eqx.Module):
         self, sde: AbstractSDE, states: PyTree, observed: PyTree
     ) -> tuple[PyTree, PyTree]:
         """What all paths gave, with a warning in each derivative that would mislead."""
-        t, y = np.zeros((), sde.time_dtype), sde.y0
-        W = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), sde.noise_shape)
-        fields: Any = t, t, y, y, W, None, None, sde
-        empty = Stretch(*fields)
         results = self.structure.flatten_up_to(observed)
         states, results = with_warnings(
-            self.members, self.state_jumps, empty, states, results
+            self.members, self.state_jumps, sde, states, results
         )
         return states, self.structure.unflatten(results)
 

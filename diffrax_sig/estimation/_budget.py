@@ -109,6 +109,7 @@ class Budget(NamedTuple):
         """With sensitivities up to this `order`, and each step cut in so many `parts`."""
         is_whole = bool(order) or is_transforming()
         is_given = not isinstance(per_path, Mapping | None) or jax.tree.leaves(per_path)
+        sde = sde.up_to_date()
         sde, inputs, scenarios = read_inputs(sde, per_path, None if is_given else 1)
         own = inputs and inputs.args
         breaks = break_times(sde, found=solver is None, per_path=own)
@@ -119,7 +120,8 @@ class Budget(NamedTuple):
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
         stepper = Stepper(without_span(sde), solver, stages)
         flat = FlatPayoff.of(payoff, stepper, slopes=is_whole)
-        stages, layout = stages_for(payoff, stepper), Outputs(sde, stepper, flat, order)
+        stages = stages_for(flat.payoff, stepper)
+        layout = Outputs(sde, stepper, flat, order)
         outputs = layout.size * times.size
         if not 1 <= outputs * scenarios <= _MOST_OUTPUTS:
             raise ValueError(

@@ -119,6 +119,7 @@ def mlmc(
         backend: "native", "xla" or None, as in `simulate`.
     """
     check_sde(sde)
+    sde = sde.up_to_date()
     check_backend(backend)
     if is_staging() or is_traced(sde, payoff, key, rmse, solver, observe):
         raise TypeError(NOT_TRACEABLE)
@@ -205,7 +206,7 @@ class _Plan(NamedTuple):
         stepper = Stepper(without_span(sde), solver, stages)
         flat = FlatPayoff.of(payoff, stepper, slopes=sensitivities)
         between = stages is not None and stages.samples_between
-        joint = between and reads_jointly(payoff, stepper)
+        joint = between and reads_jointly(flat.payoff, stepper)
         chosen = choose_coupling(sde, solver, coupling, area, between, joint)
         outputs = Outputs(sde, stepper, flat, int(sensitivities))
         if not 1 <= outputs.size <= _MOST_OUTPUTS:

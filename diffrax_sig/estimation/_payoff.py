@@ -19,12 +19,15 @@ from ..observe import (
     AbstractFunctionObserver,
     FirstPassage,
     Maximum,
+    MeanPassageTime,
     Minimum,
     Passage,
+    is_built_in,
     undated,
+    with_trace,
 )
 from ..stepping import size
-from ..tracing import fingerprint, read_field, without_closure
+from ..tracing import TracedFunction, read_field, without_closure
 from ._jumps import across_jumps
 from ._reads import all_that_is_read, is_plain
 from ._roughness import Roughness, any_step, may_jump
@@ -34,7 +37,7 @@ Payoff = Callable[..., Any]
 End = tuple[PyTree[Array], ...]
 
 
-def _as_arrays(payoff: Payoff, end: End) -> PyTree[Array]:
+def _as_arrays(payoff: Payoff, *end: PyTree[Array]) -> PyTree[Array]:
     """The payoff in the state's precision. A list of numbers is an array."""
     value, dtype = payoff(*end), jnp.finfo(jax.tree.leaves(end)[0].dtype).dtype
     leaves = jax.tree.leaves(value)
@@ -52,47 +55,37 @@ def _as_arrays(payoff: Payoff, end: End) -> PyTree[Array]:
     return jnp.stack(value) if is_vector else value
 
 
-def _flat(payoff: Payoff, end: End) -> Float[Array, " values"]:
-    return jnp.concatenate(
-        [x.ravel() for x in jax.tree.leaves(_as_arrays(payoff, end))]
-    )
+def _traced(payoff: Payoff, end: End) -> TracedFunction:
+    return TracedFunction.of("payoff", payoff, *end, call=_as_arrays)
+
+
+def _flat(payoff: TracedFunction, end: End) -> Float[Array, " values"]:
+    return jnp.concatenate([x.ravel() for x in jax.tree.leaves(payoff(*end))])
 
 
 class FlatPayoff(eqx.Module):
     """Called with the end of one path.
 
     Attributes:
-        version: Changes with the globals that it reads, so that it is compiled again.
         roughness: What autodiff would miss, if derivatives may be taken.
     """
 
-    payoff: Payoff
+    payoff: TracedFunction
     shapes: "_Hashable" = eqx.field(static=True)
-    version: int = eqx.field(static=True)
     roughness: Roughness = eqx.field(static=True)
 
     @staticmethod
     def of(payoff: Payoff, stepper: Stepper, *, slopes: bool) -> "FlatPayoff":
         """`slopes` says whether derivatives may be taken."""
-        sde, end = stepper.sde, _example(stepper)
+        end, roughness = _example(stepper), Roughness()
         as_function("payoff", payoff, ", ".join(["y", "observed"][: len(end)]))
         _check_arity(payoff, end)
-        found = []
-
-        def traced(_: Any, end: End, payoff: Payoff) -> PyTree[Array]:
-            value = _as_arrays(payoff, end)
-            found.append(
-                jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), value)
-            )
-            return value
-
+        traced = _traced(payoff, end)
         if slopes:
-            reading = read_field(traced, np.zeros((), sde.time_dtype), end, payoff)
-            version, timed = reading.fingerprint, _reads_passage_time(payoff, end)
+            reading = read_field(lambda _, end, f: f(*end), np.zeros(()), end, traced)
+            timed = _reads_passage_time(traced, end)
             roughness = Roughness.of(reading.in_state, timed, size(end), stepper)
-        else:
-            version, roughness = fingerprint(traced, None, end, payoff), Roughness()
-        return FlatPayoff(payoff, _Hashable(found[0]), version, roughness)
+        return FlatPayoff(traced, _Hashable(traced.traced.shapes), roughness)
 
     @property
     def differenced(self) -> bool:
@@ -110,17 +103,19 @@ class FlatPayoff(eqx.Module):
 
 def version_of(payoff: FlatPayoff, stepper: Stepper) -> Callable[[], Any]:
     """Gives what changes with the payoff and the observed functions, as they are then."""
-    sde, observers = stepper.sde, stepper.stages.observers if stepper.stages else []
-    functions = [x.fn for x in observers if isinstance(x, AbstractFunctionObserver)]
-    arguments = np.zeros((), sde.time_dtype), _example(stepper), sde.args
+    sde, end = stepper.sde, _example(stepper)
+    stages = stepper.stages.members if stepper.stages else ()
 
-    def values(t: Array, end: End, args: PyTree) -> PyTree:
-        return payoff.payoff(*end), [fn(t, end[0], args) for fn in functions]
+    def traces() -> Any:
+        again = _traced(payoff.payoff, end), [with_trace(x, sde) for x in stages]
+        return jax.tree.structure(again)
 
-    traced = functools.partial(fingerprint, values, *arguments)
-    if not is_plain(arguments):
-        return traced
-    return lambda: all_that_is_read([payoff.payoff, *functions]) or traced()
+    sources = [x.source for x in stages]
+    if not (is_plain((end, sde.args)) and all(map(is_built_in, sources))):
+        return traces
+    traced = [x.fn for x in sources if isinstance(x, AbstractFunctionObserver)]
+    functions = [x.function for x in (payoff.payoff, *traced)]  # pyright: ignore
+    return lambda: all_that_is_read(functions) or traces()
 
 
 class _Hashable:
@@ -210,14 +205,14 @@ def may_hide_events(payoff: FlatPayoff, stepper: Stepper) -> list[bool]:
     """For each value, whether it may be constant on some paths and not on others."""
     end, found = _example(stepper), []
     for k, x in enumerate(jax.tree.leaves(payoff.shapes.tree)):
-        leaf = lambda _, end, f, k=k: jax.tree.leaves(_as_arrays(f, end))[k]
+        leaf = lambda _, end, f, k=k: jax.tree.leaves(f(*end))[k]
         reading = read_field(leaf, np.zeros(()), end, payoff.payoff)
         is_rough = reading.in_state or Roughness.of((), False, 0, stepper).has_kinks
         found += [reading.reads_state and bool(is_rough)] * math.prod(x.shape)
     return found
 
 
-def _reads_passage_time(payoff: Payoff, end: End) -> bool:
+def _reads_passage_time(payoff: TracedFunction, end: End) -> bool:
     is_passage = lambda x: isinstance(x, Passage)
     times = lambda end: [
         x.time for x in jax.tree.leaves(end, is_passage) if is_passage(x)
@@ -228,7 +223,7 @@ def _reads_passage_time(payoff: Payoff, end: End) -> bool:
     return read_field(in_times, np.zeros(()), times(end), end).reads_state
 
 
-def stages_for(payoff: Payoff, stepper: Stepper) -> Stages | None:
+def stages_for(payoff: TracedFunction, stepper: Stepper) -> Stages | None:
     """The stepper's, without the work on passage times if nothing needs those."""
     stages = stepper.stages
     if stages is None or stages.stops or _reads_passage_time(payoff, _example(stepper)):
@@ -236,12 +231,15 @@ def stages_for(payoff: Payoff, stepper: Stepper) -> Stages | None:
     return replaced(stages, members=tuple(map(undated, stages.members)))
 
 
-def reads_jointly(payoff: Payoff, stepper: Stepper) -> bool:
+def reads_jointly(payoff: TracedFunction, stepper: Stepper) -> bool:
     """Whether its mean may need more than the law of one quantity inside a step."""
     stages, end = stepper.stages, _example(stepper)
     assert stages is not None
     pairs = zip(stages.observers, stages.structure.flatten_up_to(end[1]), strict=True)
     (observer, seen), *more = (x for x in pairs if getattr(x[0], "samples_between", 0))
+    if not more and type(observer) is MeanPassageTime:
+        mean_time = lambda _, x, y: _flat(payoff, (y, x))
+        return not read_field(mean_time, np.zeros(()), end[1], end[0]).affine
     if more or type(observer) not in (FirstPassage, Maximum, Minimum):
         return True
     if not isinstance(observer, FirstPassage):

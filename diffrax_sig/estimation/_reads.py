@@ -35,8 +35,12 @@ _PURE = {
     id(x): x
     for module in _MODULES
     for name, x in vars(module).items()
-    if isinstance(x, np.ufunc | jnp.ufunc | jax.stages.Wrapped)
-    or (callable(x) and (module is math or name in _ARRAY_FUNCTIONS))
+    if callable(x)
+    and (
+        module is math
+        or name in _ARRAY_FUNCTIONS
+        or isinstance(x, np.ufunc | jnp.ufunc | jax.stages.Wrapped)
+    )
 } | {id(x): x for x in _BUILTINS}
 # These lead from a value that is in sight to others, as do all private names.
 _WAYS_OUT = frozenset(["base", "gi_frame", "ctypes"])

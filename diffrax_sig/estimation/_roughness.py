@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._numerics import add
 from ..brownian import CellNoise, OneStep, Stream
 from ..engine import Stepper
 from ..equations import AbstractSDE
@@ -23,12 +22,12 @@ from ..observe import (
     Integral,
     MeanPassageTime,
     Noise,
-    Stretch,
+    influence,
+    is_built_in,
     read_observer,
 )
-from ..signature import flatten
 from ..stepping import traits_of
-from ..tracing import depends_on, read_field, sparsity
+from ..tracing import read_field
 
 # A coordinate costs four more values of the payoff, and a bumped parameter four runs.
 _MOST_COORDINATES, MOST_BUMPED = 256, 64
@@ -90,7 +89,7 @@ def _field_flaws(sde: Any) -> set[str]:
     if not sde.is_particle:
         return {"unknown operation"}
     force = lambda _, x, parameters: parameters[0](x, parameters[1])
-    parameters = sde.grad_f, sde.args
+    parameters = sde.gradient, sde.args
     return set(read_field(force, np.zeros(()), sde.y0[0], parameters).in_state)
 
 
@@ -98,13 +97,7 @@ def _is_undriven(observer: Any, sde: AbstractSDE) -> bool:
     """Whether it watches a barrier that noise reaches only through other coordinates."""
     if not isinstance(observer, FirstPassage | MeanPassageTime) or sde.size == 1:
         return False
-    t, y = np.zeros((), sde.time_dtype), sde.y0
-    W = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), sde.noise_shape)
-    step: Any = Stretch(t, t, y, y, W, None, None, sde)  # pyright: ignore
-    value = lambda y: observer.fn(t, y, sde.args)
-    pushed = lambda w: value(add(y, step.diffusion(t, y)(step.as_noise(w))))
-    pattern = sparsity(lambda w: flatten(pushed(w)), flatten(W))
-    return pattern is not None and not pattern.sum() and depends_on(value, y)
+    return influence(observer.fn, sde) == "indirect"
 
 
 def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
@@ -115,8 +108,7 @@ def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
         flaws.update(reading.in_state if reading else ())
     if type(observer) in (At, Integral, Noise):
         return flaws
-    is_ours = type(observer).__module__.startswith("diffrax_sig.")
-    if is_ours or not isinstance(observer, AbstractObserver):
+    if is_built_in(observer) or not isinstance(observer, AbstractObserver):
         return flaws | {"kink"}
 
     def result(_: Any, ends: tuple, stepper: Stepper) -> PyTree[Array]:

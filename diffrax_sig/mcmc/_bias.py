@@ -10,11 +10,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe, is_traced
 from .._numerics import select
+from .._printing import has_numbers, listing
 from ..backend import progress_bar
 from ..brownian import Stream
 from ._chain import Chain, Pace, advance
 from ._kernel import Noise, Point, attempt
-from ._listing import has_numbers, listing
 from ._mass import folded
 from ._noise import streams_of
 from ._run import chains_of, starts_of

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import import_extra, is_traced
 from .._numerics import unpickling
+from .._printing import has_numbers
 from ..backend import Backend
 from ._host import to_host
-from ._listing import has_numbers
 from ._state import Info, State
 
 _MOST_ROWS = 20

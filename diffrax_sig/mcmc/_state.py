@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._checks import is_traced
-from ._listing import has_numbers, listing
+from .._printing import has_numbers, listing
 
 Scalar = Float[Array, ""]
 

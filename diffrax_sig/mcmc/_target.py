@@ -15,7 +15,7 @@ from .._checks import as_function, describe, is_traced
 from .._numerics import like
 from ..backend import Backend, Job, Lanes, by_kernel, is_transforming, traced_once
 from ..equations import as_state
-from ..tracing import fingerprint_and_work
+from ..tracing import TracedFunction
 from ._host import namespace
 
 LogDensity = Callable[[PyTree[Array]], Float[Array, ""]]
@@ -28,10 +28,9 @@ _MOST_COORDINATES, _MOST_WORK = 18, 5000
 class Target(eqx.Module):
     """A log-density, the layout of its argument, and the back end that is to run it."""
 
-    logdensity_fn: LogDensity
+    logdensity_fn: TracedFunction
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    fingerprint: int = eqx.field(static=True)
     backend: Backend | None = eqx.field(static=True)
 
     @staticmethod
@@ -49,10 +48,13 @@ class Target(eqx.Module):
         first = structure.unflatten(
             np.zeros(shape, x.dtype) for shape, x in zip(shapes, leaves, strict=True)
         )
-        fingerprint, work = fingerprint_and_work(logdensity_fn, first)
-        if work > _MOST_WORK or sum(map(math.prod, shapes)) > _MOST_COORDINATES:
+        traced = TracedFunction.of("logdensity_fn", logdensity_fn, first)
+        if (
+            traced.traced.work > _MOST_WORK
+            or sum(map(math.prod, shapes)) > _MOST_COORDINATES
+        ):
             backend = backend or "xla"
-        return Target(logdensity_fn, structure, shapes, fingerprint, backend)
+        return Target(traced, structure, shapes, backend)
 
     @property
     def size(self) -> int:

@@ -4,15 +4,15 @@ from ._base import (
     AbstractFunctionObserver,
     AbstractObserver,
     as_stages,
+    is_built_in,
     read_observer,
     with_trace,
 )
-from ._derivatives import with_warnings
+from ._derivatives import influence, with_warnings
 from ._extremes import Maximum, Minimum
 from ._integral import Integral
 from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
-from ._printing import summarised
 from ._saved import At, Noise
 from ._stage import AbstractStage, Saved, Stop, clock_order
 from ._stretch import Between, Stretch
@@ -35,8 +35,9 @@ __all__ = [
     "Stretch",
     "as_stages",
     "clock_order",
+    "influence",
+    "is_built_in",
     "read_observer",
-    "summarised",
     "undated",
     "with_trace",
     "with_warnings",

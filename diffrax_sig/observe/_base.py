@@ -136,6 +136,11 @@ class AbstractFunctionObserver(eqx.Module):
         as_field(f"{type(self).__name__}'s fn", self.fn)
 
 
+def is_built_in(observer: Any) -> bool:
+    """Whether it runs no code of the user's but its `fn`."""
+    return type(observer).__module__.startswith(f"{__package__}.")
+
+
 def with_trace(stage: AbstractStage, sde: AbstractSDE) -> AbstractStage:
     """The stage, with the user's code in it as that is now."""
     source, t = stage.source, np.zeros((), sde.time_dtype)
@@ -146,7 +151,7 @@ def with_trace(stage: AbstractStage, sde: AbstractSDE) -> AbstractStage:
         source = replaced(source, fn=fn)
     if not isinstance(source, AbstractObserver):
         return source
-    if type(source).__module__.startswith(f"{__package__}."):
+    if is_built_in(source):
         return _ObserverStage(source)
     return _ObserverStage(source, Traced(name, _one_step, source, sde, t))
 

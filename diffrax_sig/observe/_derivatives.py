@@ -20,7 +20,7 @@ from ..equations import AbstractSDE
 from ..signature import flatten
 from ..tracing import depends_on, program_primitive, sparsity
 from ._stage import AbstractStage
-from ._stretch import Function, Stretch, Time, value_of
+from ._stretch import Function, Stretch, value_of
 
 Influence = Literal["none", "indirect", "direct"]
 
@@ -51,7 +51,7 @@ _JUMPS = (
 def with_warnings(
     stages: Sequence[AbstractStage],
     jumps: Sequence[bool],
-    empty: Stretch,
+    sde: AbstractSDE,
     states: PyTree,
     results: list[Any],
 ) -> tuple[PyTree, list[Any]]:
@@ -60,9 +60,9 @@ def with_warnings(
     `jumps` says of each stage whether its function jumps in the state.
     """
     barriers = (fn for x in stages if x.stops for fn in x.functions)
-    if any(influence(empty, fn) != "none" for fn in barriers):
+    if any(influence(fn, sde) != "none" for fn in barriers):
         return warning_in_derivatives((states, results), _STOPPED)
-    marked = [x.with_warnings(r, empty) for x, r in zip(stages, results, strict=True)]
+    marked = [x.with_warnings(r, sde) for x, r in zip(stages, results, strict=True)]
     # With the states, since past a jump a result may have no tangent at all.
     past_jump = lambda x: warning_in_derivatives(x, _JUMPS, source=states)
     return states, [
@@ -70,13 +70,15 @@ def with_warnings(
     ]
 
 
-def influence(empty: Stretch, fn: Function) -> Influence:
+def influence(fn: Function, sde: AbstractSDE) -> Influence:
     """How the noise reaches fn, as far as the form of the equation tells."""
-    return traced_once(_influence, fn, empty.sde, empty.t0, empty.W)
+    return traced_once(_influence, fn, sde)
 
 
-def _influence(fn: Function, sde: AbstractSDE, t: Time, W: Any) -> Influence:
-    step = Stretch(t, t, y := sde.y0, y, W, None, None, sde)
+def _influence(fn: Function, sde: AbstractSDE) -> Influence:
+    t, y = jnp.zeros((), sde.time_dtype), sde.y0
+    W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
+    step = Stretch(t, t, y, y, W, None, None, sde)
     value = lambda y: value_of(fn, t, y, sde.args)
     push = lambda w: step.diffusion(t, y)(step.as_noise(w))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics import horner, like, safe_divide
+from ..equations import AbstractSDE
 from ._base import AbstractFunctionObserver
 from ._derivatives import NO_NOISE, influence, warning_in_derivatives
 from ._integral import compensated_sum
@@ -82,8 +83,8 @@ class MeanPassageTime(AbstractFunctionObserver, AbstractStage):
     def finish(self, memory: _Memory, saved: Saved) -> Time:
         return memory.time
 
-    def with_warnings(self, result: Array, empty: Stretch) -> Array:
-        if influence(empty, self.fn) == "indirect":
+    def with_warnings(self, result: Array, sde: AbstractSDE) -> Array:
+        if influence(self.fn, sde) == "indirect":
             return warning_in_derivatives(result, NO_NOISE)
         return result
 

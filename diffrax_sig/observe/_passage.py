@@ -17,13 +17,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import describe, is_traced
 from .._numerics import add, combine, like, safe_divide, safe_sqrt, select
+from .._printing import summarised
 from ..backend import is_staging
+from ..equations import AbstractSDE
 from ..signature import flatten
 from ._base import AbstractFunctionObserver
 from ._derivatives import NO_NOISE, TIME, influence, warning_in_derivatives
 from ._level import Cubic, Level, heading
 from ._line_search import Number, line_minimum
-from ._printing import summarised
 from ._stage import AbstractStage, Flag, Saved, Stop, clock_order
 from ._stretch import Between, Function, Stretch, Time, Y
 
@@ -216,8 +217,8 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
     def finish(self, memory: Passage, saved: Saved) -> Passage:
         return memory
 
-    def with_warnings(self, result: Passage, empty: Stretch) -> Passage:
-        if (noise := influence(empty, self.fn)) == "none":
+    def with_warnings(self, result: Passage, sde: AbstractSDE) -> Passage:
+        if (noise := influence(self.fn, sde)) == "none":
             return result
         if noise == "indirect":
             return warning_in_derivatives(result, NO_NOISE)

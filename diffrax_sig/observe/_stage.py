@@ -121,7 +121,7 @@ class AbstractStage(eqx.Module):
     def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
         """The result for the path."""
 
-    def with_warnings(self, result: Any, empty: Stretch) -> PyTree[Array]:
+    def with_warnings(self, result: Any, sde: AbstractSDE) -> PyTree[Array]:
         """The results of all paths, marked where their derivatives would mislead."""
         return result
 

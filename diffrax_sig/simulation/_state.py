@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._checks import as_count, describe, is_traced
 from .._numerics import replaced
+from .._printing import summarised
 from ..brownian import Stream
 from ..engine import Earlier, Inputs, Stages
 from ..equations import AbstractSDE
-from ..observe import summarised
 
 _LAYOUT = struct.Struct("=diII")
 

@@ -64,6 +64,7 @@ def convergence(
         backend: As in `simulate`.
     """
     check_sde(sde)
+    sde = sde.up_to_date()
     if (steps is None) == (tolerances is None):
         raise ValueError("convergence needs either steps or tolerances, and not both.")
     if dtmin is not None and tolerances is None:

@@ -12,7 +12,7 @@ from ._primitive import program_primitive
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
-from ._traced import Traced, TracedFunction, fingerprint, fingerprint_and_work
+from ._traced import Traced, TracedFunction
 from ._transforms import (
     differentiated,
     jvp_of,
@@ -53,8 +53,6 @@ __all__ = [
     "error_messages",
     "find_jump_times",
     "find_jump_tracers",
-    "fingerprint",
-    "fingerprint_and_work",
     "free_variables",
     "is_coordinatewise",
     "is_index",

@@ -13,7 +13,6 @@ from ._builder import graph_of
 from ._dependence import keeps_coordinates, reads_state
 from ._graph import ArrayNode, Source
 from ._jump_times import jump_times_of, tracers_in_jump_times
-from ._likeness import program_key
 from ._poles import poles_of
 from ._residues import commutes
 from ._self_check import check_this_jax
@@ -52,7 +51,6 @@ class FieldReading:
     poles_in_time: bool
     multiplications: int
     tabulated: bool = False  # An older pickle has none.
-    fingerprint: Any
 
     @property
     def rough(self) -> tuple[Flaw, ...]:
@@ -87,7 +85,6 @@ def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldRead
         tabulated=any(
             x.op == "interp" and Source.STATE in x.inputs[0].reads for x in graph.nodes
         ),
-        fingerprint=hash(program_key(traced)),
     )
 
 

@@ -246,13 +246,3 @@ def _work(program: Any) -> int:
         elif name not in MOVES:
             total += max((math.prod(x) for x in shapes), default=0)
     return total
-
-
-def fingerprint_and_work(function: Callable[..., Any], *arguments: Any) -> Any:
-    call = lambda f, *xs: eqx.filter(f(*xs), eqx.is_array_like)
-    program = trace(call, function, *arguments)
-    return program_key(program), _work(program)
-
-
-def fingerprint(function: Callable[..., Any], *arguments: Any) -> Any:
-    return fingerprint_and_work(function, *arguments)[0]

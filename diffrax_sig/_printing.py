@@ -1,5 +1,6 @@
-"""Arrays with an axis over the paths, in a few words."""
+"""The arrays of a result or a state, in a few words."""
 
+import textwrap
 from typing import Any
 
 import equinox as eqx
@@ -7,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._checks import is_traced
+from ._checks import is_traced
 
-_MOST_LISTED = 6
+_MOST_LISTED = 8
 
 
 class _Text(str):
@@ -17,7 +18,7 @@ class _Text(str):
 
 
 def summarised(name: str, **fields: PyTree) -> str:
-    """A result's repr: a line for each field, with a mean and a spread for each array."""
+    """A line for each field, with each array's mean and spread over the paths."""
     shown = lambda tree: repr(jax.tree.map(lambda x: _Text(_summary(x)), tree))
     lines = [f"  {key}={shown(tree)}," for key, tree in fields.items()]
     return "\n".join([f"{name}(", *lines, ")"])
@@ -53,3 +54,33 @@ def _numbers(x: Any) -> str:
         np.asarray(x), threshold=_MOST_LISTED, edgeitems=2, formatter=formats
     )
     return " ".join(text.split())
+
+
+def has_numbers(tree: PyTree) -> bool:
+    """Not if it is traced, or if `jax.tree.map` has put other things in its leaves."""
+    leaves = jax.tree.leaves(tree)
+    return (
+        bool(leaves) and all(map(eqx.is_array_like, leaves)) and not is_traced(leaves)
+    )
+
+
+def _brief(x: Any) -> str:
+    """A few numbers as they are, and many by their shape and range."""
+    if hasattr(x, "_fields"):
+        return listing(x)
+    if not has_numbers(x):
+        return eqx.tree_pformat(x)
+    if not eqx.is_array_like(x):
+        return repr(jax.tree.map(lambda leaf: _Text(_brief(leaf)), x))
+    x = np.asarray(x)
+    number = lambda x: f"{x:.4g}" if x.dtype.kind == "f" else str(x)
+    if x.size > _MOST_LISTED:
+        return f"{x.dtype}{list(x.shape)} from {number(x.min())} to {number(x.max())}"
+    return f"[{', '.join(map(_brief, x))}]" if x.ndim else number(x[()])
+
+
+def listing(record: Any) -> str:
+    """A named tuple with a field on each line."""
+    fields = record._asdict().items()
+    lines = "".join(f"{name}={_brief(x)},\n" for name, x in fields if x is not None)
+    return f"{type(record).__name__}(\n{textwrap.indent(lines, '  ')})"
