@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ._checks import is_traced
 
-_MOST_LISTED = 8
+_MOST_LISTED = 6
 
 
 class _Text(str):

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 import pytest
 
+from diffrax_sig.backend import _traces
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -70,13 +72,21 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def _no_earlier_traces(request):
+    """Equal equations share their traces, which a patch would then not reach."""
+    if "monkeypatch" in request.fixturenames:
+        _traces._traces.cache_clear()
+        _traces._parts.cache_clear()
+
+
 @pytest.fixture
 def traces(monkeypatch):
     """Grows whenever a loop or another of our programs is traced."""
-    from diffrax_sig.backend._traces import Trace
-
-    made, trace = [], Trace.__init__
-    monkeypatch.setattr(Trace, "__init__", lambda *x: made.append(1) or trace(*x))
+    made, trace = [], _traces.Trace.__init__
+    monkeypatch.setattr(
+        _traces.Trace, "__init__", lambda *x: made.append(1) or trace(*x)
+    )
     return made
 
 

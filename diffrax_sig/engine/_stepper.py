@@ -191,4 +191,4 @@ def _prepared(
 
 def without_span(sde: AbstractSDE) -> AbstractSDE:
     """The equation with a direction in place of its times, which would recompile."""
-    return replaced(sde.for_compiled_loop(), t0=0.0, t1=float(sde.direction))
+    return replaced(sde.without_breaks(), t0=0.0, t1=float(sde.direction))

@@ -54,7 +54,7 @@ class AbstractParticleSDE(AbstractSDE):
         traced = traced_gradient(gradient.function, self.y0[0], self.args)
         return replaced(self, grad_f=gradient.function, _traced=traced)
 
-    def for_compiled_loop(self) -> "AbstractParticleSDE":
+    def without_breaks(self) -> "AbstractParticleSDE":
         return replaced(self, grad_f=self.gradient)
 
     def check_solver(self, solver: diffrax.AbstractSolver, *, adaptive: bool) -> None:

@@ -100,7 +100,7 @@ class AbstractSDE(eqx.Module):
         """
         return self
 
-    def for_compiled_loop(self) -> "AbstractSDE":
+    def without_breaks(self) -> "AbstractSDE":
         """The equation without what would recompile for nothing.
 
         That is the times of its breaks, and the identity of its functions.

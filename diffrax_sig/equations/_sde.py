@@ -185,7 +185,7 @@ class SDE(AbstractSDE):
         traced, reading = _read(f, g, self.y0, self.args, self.reading.is_declared)
         return replaced(self, drift=f, diffusion=g, _traced=traced, reading=reading)
 
-    def for_compiled_loop(self) -> "SDE":
+    def without_breaks(self) -> "SDE":
         f, g = self._fields()
         return replaced(self, drift=f, diffusion=g, _breaks=_Breaks())
 

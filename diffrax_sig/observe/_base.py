@@ -143,13 +143,13 @@ def is_built_in(observer: Any) -> bool:
 
 def with_trace(stage: AbstractStage, sde: AbstractSDE) -> AbstractStage:
     """The stage, with the user's code in it as that is now."""
-    source, t = stage.source, np.zeros((), sde.time_dtype)
-    name = type(source).__name__
+    source: Any = stage.source
+    name, t = type(source).__name__, np.zeros((), sde.time_dtype)
     if isinstance(source, AbstractFunctionObserver):
         point = t, sde.y0, sde.args
         fn = TracedFunction.of(f"{name}'s fn", source.fn, *point, call=observed)
         source = replaced(source, fn=fn)
-    if not isinstance(source, AbstractObserver):
+    if isinstance(source, AbstractStage):
         return source
     if is_built_in(source):
         return _ObserverStage(source)

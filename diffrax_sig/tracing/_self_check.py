@@ -18,7 +18,7 @@ from ._traced import Traced, trace
 
 NEWEST_TESTED = 0, 12, 1
 
-_KNOTS = np.float32([0, 1, 2])
+_KNOTS = np.arange(3, dtype=np.float32)
 
 
 @functools.cache
@@ -63,9 +63,8 @@ def _moves_agree() -> bool:
 
     x = np.arange(6, dtype=np.float32).reshape(2, 3)
     graph = graph_of(trace(moves, x), None, None, x)
-    return np.array_equal(
-        present_values(graph.nodes)[graph.outputs[0]], jax.jit(moves)(x)
-    )
+    found: Any = present_values(graph.nodes)[graph.outputs[0]]
+    return np.array_equal(found, jax.jit(moves)(x))
 
 
 def _with_slope(slope: float) -> Any:

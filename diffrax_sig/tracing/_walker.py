@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.extend.core as jex
+import jax.ref
 import numpy as np
 
 T = TypeVar("T")
