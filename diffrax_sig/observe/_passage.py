@@ -165,7 +165,9 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
     def is_crowded(self, memory: PassageMemory, step: Stretch) -> Flag:
         """Whether noise that leads away from the barrier could meet another in the step."""
         crowded = Level.of(step, self.fn).is_crowded
-        return crowded is not False and ~memory.passed & crowded
+        # The survival goes on falling after a passage has been sampled.
+        matters = ~memory.passed | (not self.stops and memory.survival > 0)
+        return crowded is not False and matters & crowded
 
     def locate(
         self, memory: PassageMemory, blank: Stretch

@@ -132,6 +132,14 @@ def test_steps_do_not_span_the_space_between_barriers(shape, stop):
     assert_mean(run.observed.time, mean)
 
 
+@pytest.mark.slow
+def test_steps_stay_short_for_the_survival_after_a_passage_is_sampled():
+    corridor = dsig.observe.FirstPassage(lambda t, y, args: jnp.minimum(y + 1, 1 - y))
+    sde = dsig.SDE(ZERO, ONE, 0.0, 0, 4)
+    run = dsig.simulate(sde, key=0, paths=2**18, atol=1, observe=corridor)
+    assert_mean(run.observed.survival, 4 / np.pi * np.exp(-(np.pi**2) / 2))
+
+
 def test_dtmax_bounds_the_steps():
     sde = dsig.SDE(ZERO, ONE, 0.0, 0, 1)
     steps = lambda **options: dsig.simulate(sde, key=0, paths=16, atol=1, **options)
