@@ -190,14 +190,15 @@ class NewtonStages(Stages):
             # The residual is tested, since an outdated J can make any correction small.
             # A coordinate that hardly moves may borrow from the others, up to its size.
             change, size = abs(d) + abs(d - known), abs(self.y + d)
-            change = change + jnp.minimum(size, change.max())
-            small = abs(left) <= self.tolerance * change + rounding
+            borrowed = jnp.minimum(size, change.max())
+            small = abs(left) <= self.tolerance * (change + borrowed) + rounding
             pending = jnp.where(small, 0, abs(correction))
             shrinks = _shrinks(
                 pending, abs(x.correction), reach + abs(known), start.count
             )
             take = x.going & shrinks
-            near = abs(left) <= _STALLED_TOLERANCE * change + rounding
+            allowed = _STALLED_TOLERANCE * change + _TOLERANCE * borrowed
+            near = abs(left) <= allowed + rounding
             near = near | (abs(correction) <= 8 * self.eps * size)
             d, correction = select(take, (d, correction), (x.d, x.correction))
             return _Sweep(
