@@ -17,6 +17,9 @@ from ._payoff import FlatPayoff
 
 # In units of the last place, the gaps between strands that rounding alone may leave.
 _ROUNDING = 64
+# A tail is so many of the largest gaps. It is heavy under this index, where 2 is the least
+# with a variance, or if the largest is so many times the next after the tail.
+_MOST_IN_TAIL, _TAIL_INDEX, _OUTLIER = 32, 1.7, 30
 
 
 class Sums(NamedTuple):
@@ -245,9 +248,26 @@ class Mean(NamedTuple):
         squares = (gaps / gaps.max(axis=1, keepdims=True)) ** 2
         effective = squares.sum(axis=1) ** 2 / (squares**2).sum(axis=1)
         is_heavy = is_heavy_tailed(effective, like((counts > 0).sum(), gaps), jnp)
+        is_heavy &= _falls_slowly(gaps)
         std_error *= MARGIN**0.5
         return Mean(estimate, std_error, jax.lax.stop_gradient(totals), is_heavy)
 
 
 def _still(x: Any) -> Any:
     return jax.lax.stop_gradient(x) if is_traced(x) else x
+
+
+def _falls_slowly(
+    gaps: Float[Array, "scenarios strands outputs"],
+) -> Bool[Array, "scenarios outputs"]:
+    """Whether the largest gaps look like a tail with no variance, by Hill's estimator.
+
+    Sobol points take most of the error out of a strand. So a few make up the rest even for
+    a lognormal law, whose standard error is sound.
+    """
+    count = min(max(gaps.shape[1] // 8, 2), _MOST_IN_TAIL)
+    largest = jax.lax.top_k(gaps.swapaxes(1, 2), count + 1)[0]
+    ratios = largest[..., :-1] / largest[..., -1:]
+    return (jnp.log(ratios).mean(axis=-1) * _TAIL_INDEX > 1) | (
+        ratios[..., 0] > _OUTLIER
+    )

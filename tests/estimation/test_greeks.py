@@ -334,6 +334,16 @@ def test_heston_s_slope_where_the_variance_reaches_zero():
 
 
 @slow
+def test_a_wide_lognormal_law_is_not_taken_for_a_heavy_tail():
+    options = {"paths": 2**16, "dt": 0.25, "sensitivities": 2}
+    run = jax.jit(
+        lambda key: dsig.expectation(stock(sigma=0.6), call, key=key, **options)
+    )
+    flags = [run(key).second_sensitivities.heavy_tailed for key in range(30)]
+    assert not any(jax.tree.leaves(flags))
+
+
+@slow
 def test_heavy_tails_are_flagged():
     """The slope of |y|^0.2 has a mean, but no variance."""
     sde = dsig.SDE(lambda t, y, args: 0.0, lambda t, y, args: 1.0, 0.3, 0, 1)
