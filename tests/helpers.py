@@ -17,12 +17,12 @@ def assert_close(actual, expected, tolerance):
         np.testing.assert_allclose(a, b, rtol=0, atol=tolerance, equal_nan=False)
 
 
-def assert_mean(samples, expected, sigmas=4.5):
-    """The mean over the first axis is within `sigmas` standard errors."""
+def assert_mean(samples, expected, sigmas=4.5, bias=0):
+    """The mean over the first axis is within `sigmas` standard errors, and `bias`."""
     samples = np.asarray(samples, np.float64)
     std_error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
     gap = np.abs(samples.mean(axis=0) - expected)
-    assert np.all(gap <= sigmas * std_error), (
+    assert np.all(gap <= bias + sigmas * std_error), (
         f"off by {gap / std_error} standard errors"
     )
 

@@ -72,12 +72,19 @@ def test_heavy_tails():
     assert_standard(stats.norm.ppf(stats.t.cdf(x, 3)))
 
 
-def test_the_funnel_has_its_neck():
-    result = sample(target("funnel"), num_samples=2000)
-    x, y = np.split(np.asarray(result.samples), [1], axis=-1)
-    assert_standard(np.concatenate([x / 3, y * np.exp(-x / 2)], axis=-1))
-    assert_mean((x < -5).mean(axis=1), stats.norm.cdf(-5 / 3))
-    assert result.info.rejected_steps.sum() > 0
+@pytest.mark.parametrize(("tolerance", "step_bias"), [(None, 0.03), (0.003, 0)])
+def test_the_funnel_has_its_neck(tolerance, step_bias):
+    # Rare, long visits to the mouth skew a chain's mean, so pool several runs.
+    runs = [
+        sample(target("funnel"), num_samples=2000, tolerance=tolerance, key=key)
+        for key in range(6)
+    ]
+    x, y = np.split(np.concatenate([run.samples for run in runs]), [1], axis=-1)
+    z = np.concatenate([x / 3, y * np.exp(-x / 2)], axis=-1)
+    assert_mean(z.mean(axis=1), 0, bias=np.array([step_bias, 0, 0, 0]))
+    assert_mean((z * z).mean(axis=1), 1, bias=step_bias / 3)
+    assert_mean((x < -5).mean(axis=1), stats.norm.cdf(-5 / 3), bias=step_bias / 10)
+    assert all(run.info.rejected_steps.sum() > 0 for run in runs)
 
 
 def test_the_edge_of_the_support_is_counted_and_reported():
