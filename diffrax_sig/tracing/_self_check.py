@@ -16,7 +16,7 @@ from ._graph import Graph, Source, present_values
 from ._smoothness import flaws_of
 from ._traced import Traced, trace
 
-NEWEST_TESTED = 0, 12, 1
+NEWEST_TESTED = 0, 12, 2
 
 _KNOTS = np.arange(3, dtype=np.float32)
 

@@ -301,13 +301,13 @@ WITHOUT_A_RULE = {
     "custom_linear_solve", "dce_sink", "eig", "eigh", "empty2", "get", "hessenberg",
     "householder_product", "igamma", "igamma_grad_a", "igammac", "lu",
     "lu_pivots_to_permutation", "mulhi", "nextafter", "ormqr", "pmax", "pmin",
-    "population_count", "ppermute", "psum", "qr", "ragged_all_to_all", "random_bits",
-    "random_fold_in", "random_gamma", "random_seed", "random_split", "reduce",
-    "reduce_precision", "reduce_window", "reduce_xor", "regularized_incomplete_beta",
-    "rng_bit_generator", "rng_uniform", "schur", "select_and_gather_add",
-    "select_and_scatter", "select_and_scatter_add", "shift_left", "shift_right_arithmetic",
-    "shift_right_logical", "svd", "swap", "symmetric_product", "threefry2x32", "top_k",
-    "tridiagonal", "tridiagonal_solve", "while", "zeta",
+    "population_count", "ppermute", "psum", "psum_invariant", "qr", "ragged_all_to_all",
+    "random_bits", "random_fold_in", "random_gamma", "random_seed", "random_split",
+    "reduce", "reduce_precision", "reduce_window", "reduce_xor",
+    "regularized_incomplete_beta", "rng_bit_generator", "rng_uniform", "schur",
+    "select_and_gather_add", "select_and_scatter", "select_and_scatter_add", "shift_left",
+    "shift_right_arithmetic", "shift_right_logical", "svd", "swap", "symmetric_product",
+    "threefry2x32", "top_k", "tridiagonal", "tridiagonal_solve", "while", "zeta",
 }
 # fmt: on
 
