@@ -82,6 +82,11 @@ def keeps_coordinates(graph: Graph, *, shared_noise: bool = False) -> bool:
 def _label(node: ArrayNode, labels: dict[ArrayNode, np.ndarray]) -> Any:
     op = node.op
     operands: list[Any] = [labels[x] for x in node.inputs]
+    if op == "select_n" and (which := node.inputs[0].value) is not None:
+        # A constant mask, as in jnp.diag, hides the entries that it leaves out.
+        return np.select(
+            [which == k for k in range(len(operands) - 1)], operands[1:], _MANY
+        )
     if op in ELEMENTWISE:
         return functools.reduce(_merge, operands)
     if op.startswith("reduce_") and len(operands) == 1 and "axes" in node.params:

@@ -158,4 +158,6 @@ def test_a_root_is_not_taken_below_zero_by_rounding(backend, dtype):
     options = {"per_path": {"y0": starts}, "backend": backend, "throw": False}
     run = dsig.simulate(sde, diffrax.Euler(), key=0, dt=1, **options)
     assert not run.failed.any()
-    np.testing.assert_array_equal(run.ys[0, 0], starts[0])
+    # JAX's own drift is exactly 0 here, except where its erf stops short of 1 (in 0.10.0).
+    by_jax = starts[0] + np.asarray(drift(0, jnp.asarray(starts[0]), 3.0))
+    assert np.all((starts[0] <= run.ys[0, 0]) & (run.ys[0, 0] <= by_jax))

@@ -239,6 +239,14 @@ def test_a_field_is_affine_only_if_every_operation_shows_it(diffusion):
     assert reading(diffusion).affine == (diffusion in AFFINE)
 
 
+def test_a_constant_mask_hides_only_the_entries_that_it_leaves_out():
+    masked = lambda mask: reading(lambda t, y, a: jnp.where(mask(a), y, y[1]))
+    assert masked(lambda a: np.array([True, False, True])).coordinatewise
+    assert not masked(lambda a: np.array([True, True, False])).coordinatewise
+    # The args of another run may choose otherwise.
+    assert not masked(lambda a: jnp.diag(a) > 0).coordinatewise
+
+
 def test_coordinates_are_followed_through_tables_and_networks():
     network = eqx.filter_eval_shape(
         eqx.nn.MLP, "scalar", "scalar", 4, 1, key=jax.random.key(0)
