@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from ._builder import graph_of
 from ._graph import ArrayNode, Graph, Source, table_lookup
-from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index
+from ._operations import ELEMENTWISE, MOVES, RULES, as_matrices, is_index
 from ._traced import trace
 
 # An entry is labelled with the one coordinate that it depends on, or with one of these.
@@ -84,9 +84,7 @@ def _label(node: ArrayNode, labels: dict[ArrayNode, np.ndarray]) -> Any:
     operands: list[Any] = [labels[x] for x in node.inputs]
     if op == "select_n" and (which := node.inputs[0].value) is not None:
         # A constant mask, as in jnp.diag, hides the entries that it leaves out.
-        return np.select(
-            [which == k for k in range(len(operands) - 1)], operands[1:], _MANY
-        )
+        return RULES[op](which, *operands[1:])
     if op in ELEMENTWISE:
         return functools.reduce(_merge, operands)
     if op.startswith("reduce_") and len(operands) == 1 and "axes" in node.params:
