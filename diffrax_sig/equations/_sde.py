@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import typing
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -16,6 +17,7 @@ from .._numerics import combine, replaced, unpickling
 from ..stepping import Noise, ReadField, name_of, traits_of
 from ..tracing import Traced, TracedFunction, find_jump_times, find_jump_tracers
 from ._choice import check_solver_for, default_solver_for
+from ._correlation import correlated
 from ._diffusion import Diffusion, NoiseTerm
 from ._fields import Field, Y, as_field, evaluate, traced_field, untraced_field
 from ._problem import AbstractSDE, Calculus, as_args, as_interval, as_state, is_numbers
@@ -62,6 +64,12 @@ class SDE(AbstractSDE):
         breaks: Times at which a field jumps, which must not be traced. Every kind of
             step lands on them.
         stiff: Have `solver=None` choose an implicit method.
+        correlation: The matrix C with dW_i dW_j = C_ij dt, or one number for two Brownian
+            motions. Its rows follow the flattened noise: the coordinates of y, leaf by
+            leaf, or the m columns, or an operator's input. It may be traced, and
+            singular, though derivatives in it hold only where it is not. The attribute
+            `diffusion` is then the matrix g L, where L Lᵀ = C is Cholesky's
+            factorisation, and a Brownian path holds the independent motions it mixes.
 
     Attributes:
         noise: "additive", "scalar", "diagonal", "commutative" or "general".
@@ -93,9 +101,11 @@ class SDE(AbstractSDE):
         commutative: bool = False,
         breaks: ArrayLike | None = None,
         stiff: bool = False,
+        correlation: ArrayLike | Sequence[Sequence[ArrayLike]] | None = None,
     ):
         self.drift = as_field("drift", drift)
-        self.diffusion = as_field("diffusion", diffusion)
+        diffusion = correlated(as_field("diffusion", diffusion), correlation)
+        self.diffusion = diffusion
         if calculus not in typing.get_args(Calculus):
             raise ValueError(
                 f'calculus must be "ito" or "stratonovich", but got {calculus!r}.'
