@@ -7,18 +7,18 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.integrate
 import scipy.special
 from jaxtyping import Array, ArrayLike
 
-from .._checks import as_float, as_positive, as_scalar, describe, is_traced, require
+from .._checks import as_positive, as_scalar, describe, is_traced, require
 from .._numerics import like, safe_divide, safe_sqrt, select
 from ..equations import SDE, as_state
 from ..solvers import StrangLogODE as GeneralStrangLogODE
 from ..stepping import AbstractSignatureSolver, Fault, Step, Traits
+from ._asset import Parameters, as_finite, growth
+from ._fourier import call_price
 
-Parameters = dict[str, Array]
-_NAMES = ("r", "kappa", "theta", "sigma", "rho")
+_NAMES = ("kappa", "theta", "sigma", "rho")
 
 
 class HestonState(NamedTuple):
@@ -54,6 +54,7 @@ def _sinks(args: Parameters) -> Any:
 def heston(
     *,
     r: ArrayLike = 0.1,
+    q: ArrayLike = 0.0,
     kappa: ArrayLike = 2.0,
     theta: ArrayLike = 0.1,
     sigma: ArrayLike = 0.5,
@@ -64,32 +65,48 @@ def heston(
 ) -> SDE:
     """Heston's model of a price S with variance V, on [0, t1].
 
-        dS = r S dt + √V S (√(1 − ρ²) dW_0 + ρ dW_1)
+        dS = (r − q) S dt + √V S (√(1 − ρ²) dW_0 + ρ dW_1)
         dV = κ (θ − V) dt + σ √V dW_1
 
     The state has the fields `log_price` and `variance`, and the property `price`. With
     fixed steps, `solver=None` is `StrangLogODE` with the exact flows. It keeps V ≥ 0
     for all parameters, but the order falls once Feller's σ² ≤ 2κθ fails. Beyond
     σ² = 4κθ it is Andersen's quadratic-exponential step, with his correction that makes
-    exp(−rt) S a martingale. Other solvers may take V below zero, where √V is read as 0.
+    exp((q − r) t) S a martingale. Other solvers may take V below zero, where √V is read
+    as 0. `args` holds r, kappa, theta, sigma and rho, and the dividend yield q if that is
+    traced or not zero.
 
     The defaults are those of Foster, section 5.2.2.
     """
-    r = require(r, abs(as_scalar("r", r)) < np.inf, "r must be finite", r=r)
+    dividend = {"q": q} if is_traced(as_scalar("q", q)) or q != 0 else {}
+    y0, args = heston_inputs(kappa, theta, sigma, rho, s0, v0, r=r, **dividend)
+    t1 = as_positive("t1", t1)
+    return _Heston(_drift, _diffusion, y0, 0.0, t1, args=args)  # pyright: ignore[reportCallIssue]
+
+
+def heston_inputs(
+    kappa: ArrayLike,
+    theta: ArrayLike,
+    sigma: ArrayLike,
+    rho: ArrayLike,
+    s0: ArrayLike,
+    v0: ArrayLike,
+    **others: ArrayLike,
+) -> tuple[HestonState, Parameters]:
+    """y0 and args, checked."""
+    others = {name: as_finite(name, x) for name, x in others.items()}
     holds = abs(as_scalar("rho", rho)) <= 1
     rho = require(rho, holds, "rho must lie in [-1, 1]", rho=rho)
     positive = {"kappa": kappa, "theta": theta, "sigma": sigma, "s0": s0, "v0": v0}
     values = {name: as_positive(name, x) for name, x in positive.items()}
     # One dtype, so that typing a parameter another way does not recompile.
-    args = as_state({**values, "r": r, "rho": rho})
-    y0 = HestonState(jnp.log(args.pop("s0")), args.pop("v0"))
-    t1 = as_positive("t1", t1)
-    return _Heston(_drift, _diffusion, y0, 0.0, t1, args=args)  # pyright: ignore[reportCallIssue]
+    args = as_state({**values, **others, "rho": rho})
+    return HestonState(jnp.log(args.pop("s0")), args.pop("v0")), args
 
 
 def _drift(t: Array, y: HestonState, args: Parameters) -> HestonState:
     reversion = args["kappa"] * (args["theta"] - y.variance)
-    return HestonState(args["r"] - y.variance / 2, reversion)
+    return HestonState(growth(args) - y.variance / 2, reversion)
 
 
 def _diffusion(t: Array, y: HestonState, args: Parameters) -> HestonState:
@@ -106,10 +123,10 @@ def heston_drift_flow(
     """The `drift_flow` of `heston`: V relaxes to ξ = θ − σ²/(4κ) at the rate κ."""
     kappa, sigma = args["kappa"], args["sigma"]
     level = args["theta"] - sigma * sigma / (4 * kappa)
-    growth = args["r"] - level / 2 - args["rho"] * sigma / 4
+    slope = growth(args) - level / 2 - args["rho"] * sigma / 4
     decay, gap = jnp.expm1(-kappa * dt), y.variance - level
     return HestonState(
-        y.log_price + growth * dt + gap * (decay / (2 * kappa)),
+        y.log_price + slope * dt + gap * (decay / (2 * kappa)),
         y.variance + gap * decay,
     )
 
@@ -184,7 +201,7 @@ class _Matched:
 
 
 def _quadratic_exponential(step: Step, y: HestonState) -> HestonState:
-    r, kappa, theta, sigma, rho = (step.args[name] for name in _NAMES)
+    kappa, theta, sigma, rho = (step.args[name] for name in _NAMES)
     V, W, h = y.variance, step.increment.W, like(step.increment.dt, y.variance)
     relaxed = -jnp.expm1(-kappa * h)
     kept, gained = V * (1 - relaxed), theta * relaxed
@@ -197,7 +214,7 @@ def _quadratic_exponential(step: Step, y: HestonState) -> HestonState:
     # With ρ > 0, a long step may have no correction. Andersen's plain drift serves then.
     L = law.cumulant(A, rho / sigma * (V + kappa * theta * h) - weight * V)
     own = (1 - rho * rho) * (V + end) / 2
-    change = r * h + A * end - L - own * h / 2 + safe_sqrt(own) * W[0]
+    change = growth(step.args) * h + A * end - L - own * h / 2 + safe_sqrt(own) * W[0]
     return HestonState(y.log_price + change, end)
 
 
@@ -206,7 +223,8 @@ class QuadraticExponential(AbstractSignatureSolver, diffrax.AbstractItoSolver):
 
     V′ has its exact mean and variance. With A = ρ/σ + (ρκ/σ − ρ²/2) h/2,
 
-        log S += r h + A V′ − log E exp(A V′) − J h/2 + √J W_0,   J = (1 − ρ²)(V + V′)/2
+        log S += (r − q) h + A V′ − log E exp(A V′) − J h/2 + √J W_0
+        J = (1 − ρ²)(V + V′)/2
 
     Source: Andersen, "Efficient simulation of the Heston stochastic volatility model".
     """
@@ -240,34 +258,37 @@ class StrangOrQuadraticExponential(StrangLogODE):
         return select(_sinks(step.args), _quadratic_exponential(step, y), strang), None
 
 
-def heston_call_price(sde: SDE, strike: float) -> float:
+def heston_call_price(sde: SDE, strike: ArrayLike) -> Any:
     """E[exp(−r t1) max(S − strike, 0)] for a `heston` model, by Lewis's integral.
 
-    It runs in SciPy, in float64, and cannot be traced.
+    Known parameters give a float, computed in float64 from a few thousand values of the
+    characteristic function. If one of them or the strike is traced, as under `jax.jit`,
+    `jax.vmap` or `jax.grad`, the result is an array in the model's dtype, from 37,000
+    values, or 16,000 in float32. The error is a few roundings of s0, unless the law is
+    nearly singular, as with ρ = ±1 and σ² far above 2κθ.
+
+    Source: Lewis, "A simple option formula for general jump-diffusion and other
+    exponential Lévy processes".
     """
-    if not isinstance(sde, _Heston) or is_traced(sde):
+    if type(sde) is not _Heston:
         raise TypeError(
-            "heston_call_price needs the result of models.heston with concrete "
-            f"parameters, but got {describe(sde)}."
+            "heston_call_price needs the result of models.heston, but got "
+            f"{describe(sde)}."
         )
-    strike = as_positive("strike", as_float("strike", strike))
-    r, kappa, theta, sigma, rho = (float(sde.args[name]) for name in _NAMES)
-    log_price, v0, T = float(sde.y0.log_price), float(sde.y0.variance), sde.t1
-    moneyness = log_price - np.log(strike) + r * T
+    args = {**sde.args, "v0": sde.y0.variance}
+    return call_price((heston_cumulant,), sde.y0.log_price, strike, sde.t1, args)
 
-    def integrand(u: float) -> float:
-        # This form of the characteristic function never crosses the logarithm's cut.
-        b, square = kappa - rho * sigma * (0.5 + 1j * u), u * u + 0.25
-        d = np.sqrt(b * b + sigma**2 * square)
-        root, decay = -square / (b + d), np.exp(-d * T)
-        g = sigma**2 * root / (b + d)
-        log_ratio = scipy.special.log1p(g * (1 - decay) / (1 - g))
-        exponent = kappa * theta * (root * T - 2 * log_ratio / sigma**2)
-        exponent += v0 * root * (1 - decay) / (1 - g * decay)
-        return np.exp(1j * u * moneyness + exponent).real / square
 
-    integral, _ = scipy.integrate.quad(
-        integrand, 0, np.inf, epsabs=1e-12, epsrel=1e-12, limit=2000
-    )
-    scale = np.sqrt(strike * np.exp(log_price - r * T)) / np.pi
-    return float(np.exp(log_price) - scale * integral)
+def heston_cumulant(xp: Any, z: Any, t: float, args: dict[str, Any]) -> Any:
+    """log E (S / E S)^z, in the form that never crosses the logarithm's cut."""
+    kappa, theta, sigma, rho = (args[name] for name in _NAMES)
+    b, square = kappa - rho * sigma * z, z * (1 - z)
+    # b² + σ² z (1 − z), whose terms in z² would cancel as ρ nears ±1.
+    own = (1 - rho) * (1 + rho) * sigma**2
+    d = xp.sqrt(kappa**2 + z * (sigma * (sigma - 2 * kappa * rho) - own * z))
+    root, span = -square / (b + d), -xp.expm1(-d * t) / (2 * d)
+    excess = sigma**2 * root * span
+    # NumPy's loses the digits of a small complex number.
+    log = (scipy.special.log1p if xp is np else xp.log1p)(excess)
+    level = kappa * theta * (root * t - 2 * log / sigma**2)
+    return level - args["v0"] * square * span / (1 + excess)

@@ -66,9 +66,38 @@ def test_the_call_price():
         )
 
 
+def test_the_traced_price_and_its_derivatives(dtype):
+    values = {"r": 0.03, "kappa": 1.5, "theta": 0.06, "sigma": 0.6, "rho": -0.7}
+    values |= {"s0": 100.0, "v0": 0.09, "q": 0.0, "strike": 90.0}
+
+    def price(strike, **parameters):
+        return models.heston_call_price(models.heston(**parameters, t1=2), strike)
+
+    def exact(q, s0, **parameters):
+        return riccati_price(s0=s0 * np.exp(-2 * q), **parameters, t1=2)
+
+    value, slopes = jax.jit(jax.value_and_grad(lambda x: price(**x)))(values)
+    assert value.dtype == dtype and type(price(**values)) is float
+    assert_close(value, price(**values), 1e3 * np.finfo(dtype).eps)
+    for name, x in values.items():
+        up, down = (exact(**values | {name: x + h}) for h in (1e-4, -1e-4))
+        np.testing.assert_allclose(slopes[name], (up - down) / 2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("parameters", [{}, FELLER_FAILS])
+def test_a_dividend_yield_lowers_the_growth_alone(parameters):
+    paying, plain = (models.heston(q=q, **parameters) for q in (0.04, 0))
+    assert "q" not in plain.args
+    run = lambda sde: dsig.simulate(sde, key=0, paths=16, dt=0.25).ys
+    y = run(plain)
+    assert_close(run(paying), y._replace(log_price=y.log_price - 0.04), 1e-5)
+    lower = models.heston(s0=20 * np.exp(-0.04), **parameters)
+    assert_close(*(models.heston_call_price(x, 20) for x in (paying, lower)), 1e-5)
+
+
 @pytest.mark.float64
 def test_the_flows_solve_their_equations():
-    sde = models.heston(rho=-0.6)
+    sde = models.heston(rho=-0.6, q=0.03)
     as_state, args = type(sde.y0)._make, sde.args
     g = lambda y: jnp.stack(sde.diffusion(0, as_state(y), args))
     W, A = np.array([0.4, -0.7]), np.array([[0, 0.3], [-0.3, 0]])
@@ -182,7 +211,8 @@ def test_other_solvers_stay_finite_below_zero():
 
 
 def test_bad_input_is_refused():
-    for name, value in {"rho": 1.5, "v0": 0, "kappa": -1, "r": np.nan, "t1": 0}.items():
+    bad = {"rho": 1.5, "v0": 0, "kappa": -1, "r": np.nan, "q": np.nan, "t1": 0}
+    for name, value in bad.items():
         with pytest.raises(ValueError, match=f"{name} must"):
             models.heston(**{name: value})
     with pytest.raises(TypeError, match="sigma must be one real number"):
