@@ -1,6 +1,6 @@
 """Fast, high order SDE simulation for Diffrax."""
 
-from . import baselines, mcmc, models, observe, signature
+from . import baselines, events, mcmc, models, observe, signature
 from ._moved import register_moved_modules
 from .backend import device_mesh, vmap
 from .brownian import BrownianGrid, BrownianTree
@@ -77,6 +77,7 @@ __all__ = [
     "baselines",
     "convergence",
     "device_mesh",
+    "events",
     "expectation",
     "mcmc",
     "mlmc",

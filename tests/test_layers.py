@@ -22,6 +22,7 @@ LAYERS = [
     "baselines",
     "equations",
     "observe",
+    "events",
     "engine",
     "diagnostics",
     "simulation",
@@ -75,7 +76,8 @@ def test_nothing_private_is_imported_from_other_packages():
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".signature", ".mcmc", ".baselines", ".models", ".observe"]
+    "package",
+    ["", ".signature", ".mcmc", ".baselines", ".models", ".observe", ".events"],
 )
 def test_public_names_are_documented(package):
     module = importlib.import_module("diffrax_sig" + package)

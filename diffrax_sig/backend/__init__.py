@@ -18,6 +18,7 @@ from ._random import (
     threefry,
     to_normal,
 )
+from ._repeat import repeat_while
 from ._scalars import from_cells
 from ._traces import (
     Recent,
@@ -72,6 +73,7 @@ __all__ = [
     "path_loop",
     "progress_bar",
     "quantile",
+    "repeat_while",
     "sharded",
     "store",
     "stored",

@@ -66,14 +66,14 @@ def path_loop(
     With `holds_steps`, a derivative passes over what changes the choice of steps.
     """
     control, carry, saved = jax.tree.map(jnp.asarray, start)
-    goes_on, _ = _converted(turn.goes_on, control)
-    prepare, (_, step) = _converted(turn.prepare, control)
-    move, (after, verdict) = _converted(turn.move, carry, step)
+    goes_on, _ = converted(turn.goes_on, control)
+    prepare, (_, step) = converted(turn.prepare, control)
+    move, (after, verdict) = converted(turn.move, carry, step)
     dtypes = lambda tree: [x.dtype for x in jax.tree.leaves(tree)]
     if dtypes(carry) != dtypes(after):  # A Python number takes its type from the step.
         carry = jax.tree.map(lambda x, new: x.astype(new.dtype), carry, after)
-        move, (_, verdict) = _converted(turn.move, carry, step)
-    decide, _ = _converted(turn.decide, control, step, verdict)
+        move, (_, verdict) = converted(turn.move, carry, step)
+    decide, _ = converted(turn.decide, control, step, verdict)
     if holds_steps:
         held = goes_on, prepare, decide, control
         goes_on, prepare, decide, control = lax.stop_gradient(held)
@@ -100,7 +100,7 @@ class _Traced:
         )
 
 
-def _converted(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
+def converted(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
     """The function as a pytree of what it closes over, and the shapes of its results."""
     # Behind jit it is one equation, which is quick to evaluate again.
     closed, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*examples)

@@ -4,6 +4,7 @@ from ._batch import IndependentNoise, Points, SobolNoise, weighted
 from ._cell import CellNoise
 from ._grid import BrownianGrid
 from ._layout import leaves_of, scaled
+from ._parts import HalvedStep, Parts, Remainder
 from ._path import GAUSSIAN_FIELDS, rounding_error
 from ._sobol import shuffled
 from ._sobol_source import SobolSource
@@ -30,13 +31,16 @@ __all__ = [
     "BrownianTree",
     "CellNoise",
     "CellSource",
+    "HalvedStep",
     "IndependentNoise",
     "Interval",
     "JoinedSource",
     "Noises",
     "OneStep",
+    "Parts",
     "PathSource",
     "Points",
+    "Remainder",
     "Slot",
     "SobolNoise",
     "SobolSource",

@@ -26,6 +26,7 @@ class Slot(enum.IntEnum):
     CELL = 0
     AREA = 5
     BETWEEN = 6
+    EVENTS = 7
     WINDOW = 14
     CHILD = 15
 

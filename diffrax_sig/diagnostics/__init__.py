@@ -1,12 +1,13 @@
 """The checks of a run, and their messages."""
 
 from ._adaptive import check_adaptive_run
-from ._failures import raised_if_stuck, report_failures
+from ._failures import cause_of, raised_if_stuck, report_failures
 from ._fixed import check_run, evidence_at_start
 from ._verdict import Checks, shown
 
 __all__ = [
     "Checks",
+    "cause_of",
     "check_adaptive_run",
     "check_run",
     "evidence_at_start",

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._checks import is_traced
-from ..engine import Outcome, Status
+from ..engine import MOST_EVENTS_IN_A_STEP, Outcome, Status
 from ._verdict import Checks
 
 _CAUSES = {
@@ -23,9 +23,22 @@ _CAUSES = {
     Status.OBSERVED_NAN: "gave an observer NaN: its function is not defined where the "
     "path went, which for a barrier may be one step past it",
     Status.FAILED_EARLIER: "had failed in the run that start is from",
+    Status.BAD_RATE: "met a rate of Jumps that is negative, infinite or NaN: clip it with "
+    "jnp.maximum(rate, 0), and define it wherever a step may go",
+    Status.OUTSIDE: "started outside a wall of Reflect, or could not be pushed back inside: "
+    "start where every entry of its fn is at least 0, and give fn a gradient outside",
+    Status.STILL_TRUE: "had a Reset whose jump left its condition true, so that it would "
+    "fire for ever: return a state where fn is positive",
+    Status.PILED_UP: f"had more than {MOST_EVENTS_IN_A_STEP} events in one step: they pile "
+    "up without end, or else the steps must be shorter",
 }
 _ADVICE = "Pass throw=False to keep the other paths, and read .failed."
 _MESSAGES = [f"Some paths {cause}. {_ADVICE}" for cause in _CAUSES.values()]
+
+
+def cause_of(status: int) -> str:
+    """What a path with this status did, and what to change."""
+    return _CAUSES[Status(int(status))]
 
 
 def raised_if_stuck(status: Array) -> Array:

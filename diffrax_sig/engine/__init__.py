@@ -1,10 +1,11 @@
 """The plan of a run, the step of a path, and the loops that repeat it."""
 
 from ._adaptive import DEFAULT_MAX_STEPS, AdaptiveSteps, needs_tree, queue_length
+from ._carry import Carry
 from ._fixed import FixedSteps
 from ._inputs import Inputs, read_inputs
 from ._loop import Loop, Tape
-from ._outcome import Outcome, Status, has_nan, status_of
+from ._outcome import Outcome, Status, has_nan, status_of, with_fault
 from ._paths import finest_step, grid_for, richest_levy_area, tree_for
 from ._probed import PROBED_STATES, Probed, flat_states
 from ._resume import Earlier
@@ -17,11 +18,13 @@ from ._schedule import (
     make_schedule,
     save_times,
 )
+from ._segments import MOST_EVENTS_IN_A_STEP
 from ._stages import Stages, least_result_bytes
-from ._stepper import Carry, Stepper, without_span
+from ._stepper import Stepper
 
 __all__ = [
     "DEFAULT_MAX_STEPS",
+    "MOST_EVENTS_IN_A_STEP",
     "PROBED_STATES",
     "AdaptiveSteps",
     "Carry",
@@ -53,5 +56,5 @@ __all__ = [
     "save_times",
     "status_of",
     "tree_for",
-    "without_span",
+    "with_fault",
 ]

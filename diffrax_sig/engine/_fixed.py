@@ -24,10 +24,11 @@ from ..brownian import (
     shuffled,
 )
 from ..equations import AbstractSDE
+from ..events import check_solver_for_events
 from ..stepping import name_of, size, traits_of
 from ._inputs import Inputs
 from ._loop import Loop, Tape
-from ._outcome import Outcome, Status, has_nan, status_of
+from ._outcome import Outcome, Status, has_nan, status_of, with_fault
 from ._paths import tree_for
 from ._probed import PROBED_STATES, Probed
 from ._schedule import Schedule, make_schedule
@@ -79,6 +80,7 @@ class FixedSteps(NamedTuple):
         stages: Stages | None = None,
         inputs: Inputs | None = None,
     ) -> "FixedSteps":
+        check_solver_for_events(sde, solver, quasi=quasi)
         saves, ts = ts, ts if stages is None else stages.times
         traced, traits = is_traced(ts, breaks), traits_of(solver)
         lanes = batch_size * size(sde.noise_shape)
@@ -139,10 +141,8 @@ class FixedSteps(NamedTuple):
     ) -> tuple[Outcome, Probed]:
         """`points` takes the place of the Sobol points that the indices would give."""
         stepper, schedule, steps = self.stepper, self.schedule, self.steps.value
-        lanes, own = (
-            Lanes.of(indices),
-            self.inputs and self.inputs.own(stepper, indices),
-        )
+        own = self.inputs and self.inputs.own(stepper, indices)
+        lanes, own = Lanes.of(indices), stepper.with_keys(own, self.stream, indices)
         # The last row takes the steps after the last save time.
         saving = Tape(schedule.saves.size + 1, schedule.slot, lambda carry: carry.saved)
         tapes = [Probed.tape(lanes, steps), *[saving] * (not self.only_end)]
@@ -166,7 +166,8 @@ class FixedSteps(NamedTuple):
                 (~carry.ok, Status.SOLVER_FAILED),
                 (has_nan(observed), Status.OBSERVED_NAN),
             )
-            return Outcome(ys, status, None, None, observed, end)
+            status, events = with_fault(status, carry), stepper.occurrences(carry)
+            return Outcome(ys, status, None, None, observed, end, events)
 
         return lanes.map(finish)(own, carry, kept), Probed.of(lanes, indices, probed)
 

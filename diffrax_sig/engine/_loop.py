@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..backend import Lanes, Turn, path_loop, with_row
 from ..brownian import AbstractSource, Interval
-from ._stepper import Carry, Stepper
+from ._carry import Carry
+from ._stepper import Stepper
 
 Time = Float[Array, ""]
 Index = Int[Array, ""]

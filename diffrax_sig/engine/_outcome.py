@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ..events import Fault
+from ._carry import Carry
 from ._resume import End
 
 
@@ -20,6 +22,10 @@ class Status(enum.IntEnum):
     SOLVER_FAILED = 4
     OBSERVED_NAN = 5
     FAILED_EARLIER = 6
+    BAD_RATE = Fault.BAD_RATE
+    OUTSIDE = Fault.OUTSIDE
+    STILL_TRUE = Fault.STILL_TRUE
+    PILED_UP = Fault.PILED_UP
 
 
 class Outcome(NamedTuple):
@@ -34,6 +40,7 @@ class Outcome(NamedTuple):
     rejected: Any
     observed: PyTree[Array] = None
     end: End | None = None
+    events: PyTree = None
 
 
 def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
@@ -42,6 +49,13 @@ def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
     for holds, value in reversed(cases):
         status = jnp.where(holds, jnp.int32(value.value), status)
     return status
+
+
+def with_fault(status: Int[Array, ""], carry: Carry) -> Int[Array, ""]:
+    """An event's fault is the cause of whatever else went wrong."""
+    if carry.events is None:
+        return status
+    return jnp.where(carry.events.fault != 0, carry.events.fault, status)
 
 
 def has_nan(observed: PyTree[Array]) -> Bool[Array, ""]:

@@ -28,7 +28,7 @@ class End(NamedTuple):
 
     Attributes:
         y: The state, as if saved at t1 alone. None if that is just what the run saves.
-        memories: The leaves of each stage's memory, by the stage's name.
+        memories: The leaves of the memory of each stage and event, by its name.
     """
 
     y: PyTree[Array]
@@ -37,10 +37,13 @@ class End(NamedTuple):
 
 
 class Earlier(NamedTuple):
-    """An earlier `End`, but for y. It has a memory, or None, for each stage of this run."""
+    """An earlier `End`, but for y. It has a memory, or None, for each stage of this run,
+    and for each of `Events.names`.
+    """
 
     memories: tuple[list[Array] | None, ...]
     solver_state: SolverState
+    events: tuple[list[Array] | None, ...] = ()
 
 
 def kept_solver_state(

@@ -153,7 +153,8 @@ def save_times(sde: AbstractSDE, ts: Any) -> Float[Array, " saves"]:
 def break_times(
     sde: AbstractSDE, *, found: bool, per_path: PyTree = None
 ) -> Float[np.ndarray, " breaks"]:
-    """The user's breaks, and with `found` the jumps that the reading has located."""
+    """The user's breaks, and with `found` or events the jumps that the reading located."""
+    found = found or bool(sde.event_list)
 
     def times(sde: AbstractSDE) -> np.ndarray:
         warn_of_hidden_jumps(sde, sde.jump_tracers())

@@ -192,29 +192,6 @@ class Stages(eqx.Module):
         )
         return states, self.structure.unflatten(results)
 
-    def stretch(
-        self,
-        sde: AbstractSDE,
-        ends: tuple[Time, Time, Y, Y],
-        increment: Any,
-        between: Between | None,
-    ) -> Stretch:
-        """A step whose times are on the solver's clock."""
-        t0, t1, y0, y1 = ends
-        noise = (getattr(increment, name, None) for name in "WHK")
-        fields: Any = (
-            sde.direction * t0,
-            sde.direction * t1,
-            y0,
-            y1,
-            *noise,
-            sde,
-            between,
-        )
-        jumps = self.jumps or sde.jumps_in_time
-        poles = self.poles or sde.poles_in_time
-        return Stretch(*fields, jumps=jumps, poles=poles)
-
     def init(
         self, first: Stretch, earlier: tuple[Any, ...] = ()
     ) -> tuple[Memories, Done]:
@@ -245,6 +222,17 @@ class Stages(eqx.Module):
         held = [stage.hold(a, b, was_done, done) for stage, a, b in triples]
         return self._packed(held), step.y1, done
 
+    def apply_jump(
+        self, memories: Memories, jump: Stretch, was_done: Done, happened: Any
+    ) -> tuple[Memories, Done]:
+        """If an event has `happened`."""
+        old = memories.each
+        pairs = [x.apply_jump(m, jump) for x, m in zip(self.members, old, strict=True)]
+        new = self._packed(select(happened, [memory for memory, _ in pairs], old))
+        if was_done is None:
+            return new, None
+        return new, was_done | (happened & _any(done for _, done in pairs))
+
     def limit_step(self, memories: Memories, step: Stretch) -> Bool[Array, ""]:
         pairs = zip(self.members, memories.each, strict=True)
         return _any(stage.limit_step(memory, step) for stage, memory in pairs)
@@ -257,7 +245,7 @@ class Stages(eqx.Module):
         `ys` and `tables` hold the state and `Memories.saved` at each of `times`.
         """
         t = self.times[0]
-        blank = self.stretch(sde, (t, t, None, None), None, None)
+        blank = stretch_of(sde, self, (t, t, None, None), None, None)
         pairs = zip(self.members, memories.each, strict=True)
         located = [stage.locate(memory, blank) for stage, memory in pairs]
         last = [memory for memory, _ in located]
@@ -285,6 +273,22 @@ class Stages(eqx.Module):
             tuple(None if x.saves_memory else memory for x, memory in pairs),
             tuple(memory if x.saves_memory else None for x, memory in pairs),
         )
+
+
+def stretch_of(
+    sde: AbstractSDE,
+    stages: Stages | None,
+    ends: tuple[Time, Time, Y, Y],
+    increment: Any,
+    between: Between | None,
+) -> Stretch:
+    """A step whose times are on the solver's clock."""
+    t0, t1, y0, y1 = ends
+    noise = (getattr(increment, name, None) for name in "WHK")
+    fields: Any = sde.direction * t0, sde.direction * t1, y0, y1, *noise, sde, between
+    jumps = bool(stages and stages.jumps) or sde.jumps_in_time
+    poles = bool(stages and stages.poles) or sde.poles_in_time
+    return Stretch(*fields, jumps=jumps, poles=poles)
 
 
 def least_result_bytes(observe: PyTree, sde: AbstractSDE) -> int:

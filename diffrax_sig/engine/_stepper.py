@@ -1,56 +1,43 @@
 """One path of an SDE under a solver, a step at a time."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
-from .._numerics import replaced, select
+from .._numerics import nan_unless, replaced, select
 from ..backend import compiled
 from ..brownian import CellNoise, OneStep, Stream
 from ..equations import AbstractSDE, forward_terms
+from ..events import Events, Occurrences, Reset
 from ..observe import Between, Stretch
+from ..signature import flatten
 from ..stepping import AbstractInformedSolver, prepared, size, traits_of
+from ._carry import Carry, Solved
 from ._resume import Earlier, End, kept_solver_state, resumed_solver_state
-from ._stages import Memories, Stages
+from ._segments import Segments
+from ._stages import Stages, stretch_of
 
 Time = Float[Array, ""]
-
-
-class Carry(NamedTuple):
-    """All that there is of a path in progress.
-
-    Attributes:
-        memories: What its stages remember, if there are any.
-        stopped: Whether a stage has ended it, if one can. More steps then change nothing.
-    """
-
-    y: PyTree[Array]
-    solver_state: Any
-    ok: Bool[Array, ""]
-    memories: Memories | None = None
-    stopped: Bool[Array, ""] | None = None
-
-    @property
-    def saved(self) -> tuple[PyTree[Array], PyTree[Array] | None]:
-        """What a loop keeps at each save time, for `Stepper.finish`."""
-        return self.y, None if self.memories is None else self.memories.saved
 
 
 class Stepper(eqx.Module):
     """What the fixed and the adaptive loop repeat. Times are on the solver's clock.
 
-    In a run that goes on from another, `Inputs.own` gives each path its `earlier`.
+    In a run that goes on from another, `Inputs.own` gives each path its `earlier`. With
+    events, `with_keys` gives each the `key` that they draw from.
     """
 
     sde: AbstractSDE
     solver: diffrax.AbstractSolver
     stages: Stages | None = None
     earlier: Earlier | None = None
+    key: UInt32[Array, " 2"] | None = None
 
     @staticmethod
     def of(
@@ -62,7 +49,7 @@ class Stepper(eqx.Module):
         shared_args: bool = True,
     ) -> "Stepper":
         """With the work done that all paths share, for steps of about this length."""
-        t0, bare = sde.direction * sde.t0, without_span(sde)
+        t0, bare = sde.direction * sde.t0, sde.without_span()
         if shared_args and isinstance(solver, AbstractInformedSolver):
             ends = np.asarray([t0, t0 + h], sde.time_dtype)
             solver = compiled(_prepared, bare, solver, ends)
@@ -71,6 +58,13 @@ class Stepper(eqx.Module):
     def with_own(self, own: Any) -> "Stepper":
         """With one path's leaves from `Inputs.own`, if there are any."""
         return self if own is None else eqx.combine(own, self)
+
+    def with_keys(self, own: Any, stream: Stream, indices: Int[Array, "*paths"]) -> Any:
+        """The leaves that differ between these paths, with their keys if events need any."""
+        if not self.sde.event_list:
+            return own
+        own = jax.tree.map(lambda _: None, self) if own is None else own
+        return replaced(own, key=jnp.stack(stream.child(indices), axis=-1))
 
     def between(self, streams: Stream, index: ArrayLike) -> Between | None:
         """A step's randomness for the stages, with a last axis over the paths.
@@ -98,11 +92,19 @@ class Stepper(eqx.Module):
         earlier = self.earlier or Earlier((), None)
         state = resumed_solver_state(sde, self.solver, t0, state, earlier.solver_state)
         carry = Carry(sde.y0, state, jnp.asarray(True))
-        if self.stages is None:
+        if self.stages is None and not sde.event_list:
             return carry
-        first = self._stretch(t0, t1, sde.y0, sde.y0, path, between)
-        memories, stopped = self.stages.init(first, earlier.memories)
-        return carry._replace(memories=memories, stopped=stopped)
+        first = self.stretch(t0, t1, sde.y0, sde.y0, path, between)
+        if self.stages is not None:
+            memories, stopped = self.stages.init(first, earlier.memories)
+            carry = carry._replace(memories=memories, stopped=stopped)
+        if not sde.event_list:
+            return carry
+        key = jnp.zeros(2, np.uint32) if self.key is None else self.key
+        events, y = Events(first).start(key, earlier.events)
+        return Segments(self, t0, t1, path, first).begin(
+            carry._replace(y=y, events=events)
+        )
 
     def attempt(
         self,
@@ -117,22 +119,43 @@ class Stepper(eqx.Module):
 
         A path that stops in the step keeps its state from t0.
         """
+        solved = self.solve(carry, t0, t1, path, made_jump)
+        if carry.memories is None and carry.events is None:
+            return self.observe(carry, solved, None), solved.error
+        step = self.stretch(t0, t1, carry.y, solved.y, path, between)
+        if carry.events is None:
+            return self.observe(carry, solved, step), solved.error
+        return Segments(self, t0, t1, path, step).finish(carry, solved)
+
+    def solve(
+        self,
+        carry: Carry,
+        t0: Time,
+        t1: Time,
+        path: diffrax.AbstractBrownianPath,
+        made_jump: Any = False,
+    ) -> Solved:
+        """The solver's step alone."""
         terms = forward_terms(self.sde, path, self.solver, step=(t0, t1))
-        moved = self.stages is not None and self.stages.changes_state
+        moved = carry.events is not None or (self.stages and self.stages.changes_state)
         made_jump = self.sde.jumps_in_time or moved or made_jump
         y, error, _, state, result = self.solver.step(
             terms, t0, t1, carry.y, self.sde.args, carry.solver_state, made_jump
         )
         # Diffrax compiles a comparison to tell even of a constant.
         ok = result is diffrax.RESULTS.successful or diffrax.is_okay(result)
-        if self.stages is None or carry.memories is None:
-            return Carry(y, state, carry.ok & ok), error
-        step = self._stretch(t0, t1, carry.y, y, path, between)
+        return Solved(y, error, state, ok)
+
+    def observe(self, carry: Carry, solved: Solved, step: Stretch | None) -> Carry:
+        """The carry once the stages have seen that step."""
+        y, _, state, ok = solved
+        if self.stages is None or carry.memories is None or step is None:
+            return carry._replace(y=y, solver_state=state, ok=carry.ok & ok)
         memories, y, stopped = self.stages.apply(carry.memories, step, carry.stopped)
         if carry.stopped is not None and stopped is not None:
             ok = ok | carry.stopped
             y, state = select(stopped, (carry.y, carry.solver_state), (y, state))
-        return Carry(y, state, carry.ok & ok, memories, stopped), error
+        return Carry(y, state, carry.ok & ok, memories, stopped, carry.events)
 
     def advance(
         self,
@@ -142,16 +165,30 @@ class Stepper(eqx.Module):
         path: diffrax.AbstractBrownianPath,
         between: Between | None = None,
     ) -> Carry:
-        return self.attempt(carry, t0, t1, path, between=between)[0]
+        """A fixed step. Once an event has failed, the state is NaN."""
+        carry = self.attempt(carry, t0, t1, path, between=between)[0]
+        if carry.events is None:
+            return carry
+        return carry._replace(y=nan_unless(carry.events.fault == 0, carry.y))
 
     def limit_step(
-        self, carry: Carry, t0: Time, t1: Time, path: diffrax.AbstractBrownianPath
+        self,
+        carry: Carry,
+        t0: Time,
+        t1: Time,
+        path: diffrax.AbstractBrownianPath,
+        tolerance: Float[Array, ""],
     ) -> Bool[Array, ""]:
-        """Whether a stage finds this step too long, before its noise is seen."""
-        if self.stages is None or carry.memories is None:
-            return jnp.asarray(False)
-        step = self._stretch(t0, t1, carry.y, carry.y, path, None)
-        return self.stages.limit_step(carry.memories, step)
+        """Whether a stage or an event finds this step too long, before its noise is seen."""
+        is_long = jnp.asarray(False)
+        if carry.memories is None and carry.events is None:
+            return is_long
+        step = self.stretch(t0, t1, carry.y, carry.y, path, None)
+        if self.stages is not None and carry.memories is not None:
+            is_long = self.stages.limit_step(carry.memories, step)
+        if carry.events is not None:
+            is_long = is_long | Events(step).limit_step(tolerance)
+        return is_long
 
     def finish(
         self, carry: Carry, saved: Any, t1: Time | None = None
@@ -168,15 +205,27 @@ class Stepper(eqx.Module):
             )
         if t1 is None:
             return ys, observed, None
+        if carry.events is not None:
+            memories = memories | Events.kept(sde, carry.events)
         state = kept_solver_state(sde, self.solver, t1, y, carry.solver_state)
         return ys, observed, End(jax.tree.map(lambda x: x[None], y), memories, state)
 
-    def _stretch(
+    def occurrences(self, carry: Carry) -> PyTree[Occurrences]:
+        """What a path's events have done, in their structure."""
+        if carry.events is None:
+            return self.sde.events
+        return Events.results(self.sde, carry.events)
+
+    def stretch(
         self, t0: Time, t1: Time, y0: Any, y1: Any, path: Any, between: Between | None
     ) -> Stretch:
-        assert self.stages is not None
+        """A step as the stages and the events see it."""
         increment = path.evaluate(t0, t1, use_levy=True)
-        return self.stages.stretch(self.sde, (t0, t1, y0, y1), increment, between)
+        step = stretch_of(self.sde, self.stages, (t0, t1, y0, y1), increment, between)
+        if not any(isinstance(x, Reset) for x in self.sde.event_list):
+            return step
+        # Any step may end on a threshold, and a stage's memory must keep its shape.
+        return dataclasses.replace(step, wall=jnp.zeros_like(flatten(step.W)))
 
 
 def _prepared(
@@ -187,8 +236,3 @@ def _prepared(
     path = OneStep(t0, t1, noise.draw(Stream.from_key(0), 0, t1 - t0))
     terms = forward_terms(sde, path, solver)
     return prepared(solver, terms, t0, t1, sde.y0, sde.args)
-
-
-def without_span(sde: AbstractSDE) -> AbstractSDE:
-    """The equation with a direction in place of its times, which would recompile."""
-    return replaced(sde.without_breaks(), t0=0.0, t1=float(sde.direction))

@@ -10,6 +10,7 @@ from .._numerics import unpickling
 from ..solvers import SORT
 from ..stepping import LangevinNoise, traits_of
 from ..tracing import Traced
+from ._event import AbstractEvent
 from ._particle import (
     UNTRACED,
     AbstractParticleSDE,
@@ -39,6 +40,7 @@ class LangevinSDE(AbstractParticleSDE):
         u: The inverse mass, in the same forms.
         kT: The temperature in the units of f, in the same forms. It may be 0.
         args: Passed to `grad_f`. New values here or in a coefficient do not recompile.
+        events: As for `SDE`. Their functions take the whole state as y.
     """
 
     grad_f: Gradient
@@ -49,6 +51,7 @@ class LangevinSDE(AbstractParticleSDE):
     u: PyTree[Array]
     kT: PyTree[Array]
     args: PyTree
+    events: PyTree[AbstractEvent]
     _traced: Traced = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -63,6 +66,7 @@ class LangevinSDE(AbstractParticleSDE):
         u: PyTree[ArrayLike] = 1.0,
         kT: PyTree[ArrayLike] = 1.0,
         args: PyTree = None,
+        events: PyTree[AbstractEvent] = None,
     ):
         self.grad_f, self.y0, self.args = grad_f, as_phase(x0, v0), as_args(args)
         self.t0, self.t1 = as_forward_interval(t0, t1)
@@ -70,8 +74,9 @@ class LangevinSDE(AbstractParticleSDE):
         self.u = as_coefficient("u", u, self.y0[0])
         self.kT = as_coefficient("kT", kT, self.y0[0], zero_allowed=True)
         self._traced = traced_gradient(grad_f, self.y0[0], self.args)
+        self.events = None if events is None else self.with_events(events).events
 
-    __setstate__ = unpickling(kT=1.0, _traced=UNTRACED)
+    __setstate__ = unpickling(kT=1.0, events=None, _traced=UNTRACED)
 
     @property
     def friction(self) -> PyTree[Array]:
@@ -83,6 +88,7 @@ class LangevinSDE(AbstractParticleSDE):
         solver: diffrax.AbstractSolver | None = None,
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve`, by default for a Langevin solver."""
+        self._warn_if_events_are_lost(path)
         drift: Any = diffrax.UnderdampedLangevinDriftTerm(
             self.gamma, self.u, self.gradient
         )

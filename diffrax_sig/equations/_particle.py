@@ -50,9 +50,10 @@ class AbstractParticleSDE(AbstractSDE):
 
     def up_to_date(self) -> "AbstractParticleSDE":
         if (gradient := self.gradient).fits(self.y0[0], self.args):
-            return self
+            return self._with_fit_events()
         traced = traced_gradient(gradient.function, self.y0[0], self.args)
-        return replaced(self, grad_f=gradient.function, _traced=traced)
+        new = replaced(self, grad_f=gradient.function, _traced=traced)
+        return new._with_fit_events()
 
     def without_breaks(self) -> "AbstractParticleSDE":
         return replaced(self, grad_f=self.gradient)

@@ -1,7 +1,7 @@
 """What `simulate`, `convergence` and `mlmc` need to know of an equation."""
 
 import abc
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import diffrax
 import equinox as eqx
@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._checks import as_float, describe, is_traced, require
+from .._checks import as_float, describe, is_traced, require, warn
 from .._numerics import replaced
 from ..brownian import OneStep
 from ..stepping import InnerField, MirroredField, Noise, inner_ends, name_of
-from ._reading import Reading
+from ..tracing import FieldReading, find_jump_times, find_jump_tracers
+from ._event import AbstractEvent, as_events, is_event
+from ._reading import Reading, applied
 
 Calculus = Literal["ito", "stratonovich"]
 
@@ -25,6 +27,7 @@ class AbstractSDE(eqx.Module):
     Attributes:
         noise: The structure of the diffusion.
         reading: What tracing showed of the user's drift and diffusion, if it has those.
+        events: A pytree of events, or None.
         is_particle: The state starts with (x, v), and the noise drives all of v alone.
     """
 
@@ -36,6 +39,7 @@ class AbstractSDE(eqx.Module):
     calculus: eqx.AbstractVar[Calculus]
     noise: eqx.AbstractVar[Noise]
     reading: eqx.AbstractVar[Reading | None]
+    events: eqx.AbstractVar[PyTree[AbstractEvent]]
     is_particle: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -58,26 +62,80 @@ class AbstractSDE(eqx.Module):
         return np.empty(0)
 
     def jump_times(self) -> np.ndarray:
-        """The times inside the span at which a field is found to jump, sorted."""
-        return np.empty(0)
+        """The times inside the span at which a field or a rate is found to jump, sorted.
+
+        They follow from comparisons, tables, floors and remainders of t, with constants
+        and with the values in `args` that are not traced.
+        """
+        span = sorted([self.t0, self.t1])
+        found = [find_jump_times(*call, *span) for call in self._jumping()]
+        return self._inside(np.concatenate([np.empty(0), *found]))
 
     def jump_tracers(self) -> list[Any]:
         """The traced values that set the time of a jump, which is then not found."""
-        return []
+        return [x for call in self._jumping() for x in find_jump_tracers(*call)]
+
+    def _watched(self) -> list[tuple[Any, FieldReading]]:
+        """The functions of (t, y, args) that are read all along a path."""
+        return [pair for x in self.event_list if (pair := x.watched)]
+
+    def _jumping(self) -> list[tuple[Any, ...]]:
+        """For each that jumps in time, a function of it and that one's arguments."""
+        arrays = lambda *xs: eqx.filter(applied(*xs), eqx.is_array)
+        t = np.zeros((), self.time_dtype)
+        fields = (field for field, x in self._watched() if "jump" in x.in_time)
+        return [(arrays, t, self.y0, (field, self.args)) for field in fields]
+
+    def _inside(self, times: np.ndarray) -> np.ndarray:
+        if not times.size:
+            return times
+        low, high = np.sort(np.array([self.t0, self.t1], self.time_dtype))
+        rounded, first = np.unique(times.astype(self.time_dtype), return_index=True)
+        return times[first][(low < rounded) & (rounded < high)]
+
+    def _readings(self) -> list[FieldReading]:
+        fields = (self.reading.drift, self.reading.diffusion) if self.reading else ()
+        return [*fields, *(x for _, x in AbstractSDE._watched(self))]
 
     @property
     def depends_on_time(self) -> bool:
-        return False
+        return any(x.reads_time for x in self._readings())
 
     @property
     def jumps_in_time(self) -> bool:
         """Whether a field may jump in t, at times that are known or not."""
-        return False
+        return any(x.jumps_in_time for x in self._readings())
 
     @property
     def poles_in_time(self) -> bool:
         """Whether a field divides by something that time may take to zero."""
-        return False
+        return any(x.poles_in_time for x in self._readings())
+
+    @property
+    def event_list(self) -> list[AbstractEvent]:
+        return [] if self.events is None else jax.tree.leaves(self.events, is_event)
+
+    def with_events(self, events: PyTree[AbstractEvent]) -> Self:
+        """The equation with these events in place of its own, traced as they are now."""
+        bare = replaced(self, events=None)
+        trace = lambda event: event.traced(bare)
+        return replaced(
+            self, events=jax.tree.map(trace, as_events(events), is_leaf=is_event)
+        )
+
+    def _with_fit_events(self) -> Self:
+        if self.events is None or all(
+            is_event(x) and x.fits(self) for x in self.event_list
+        ):
+            return self
+        return self.with_events(self.events)
+
+    def _warn_if_events_are_lost(self, path: diffrax.AbstractBrownianPath) -> None:
+        if self.event_list and not isinstance(path, OneStep):
+            warn(
+                "These terms leave out the equation's events, which diffrax.diffeqsolve "
+                "cannot run; use diffrax_sig.simulate, or sde.with_events(None).terms."
+            )
 
     @property
     def flows(self) -> dict[str, Any]:
@@ -98,7 +156,7 @@ class AbstractSDE(eqx.Module):
 
         That is so after `equinox.tree_at` has swapped a field, or an integer in args.
         """
-        return self
+        return self._with_fit_events()
 
     def without_breaks(self) -> "AbstractSDE":
         """The equation without what would recompile for nothing.
@@ -106,6 +164,10 @@ class AbstractSDE(eqx.Module):
         That is the times of its breaks, and the identity of its functions.
         """
         return self
+
+    def without_span(self) -> "AbstractSDE":
+        """The same, with a direction in place of its times."""
+        return replaced(self.without_breaks(), t0=0.0, t1=float(self.direction))
 
     def _findings(self) -> list[str]:
         return []
@@ -120,7 +182,9 @@ class AbstractSDE(eqx.Module):
         coordinates = f"{self.size} coordinate{'s' * (self.size != 1)}"
         kind = type(self).__name__.lstrip("_")
         head = f"{kind} in {coordinates}, from t = {self.t0:g} to {self.t1:g}"
-        return "\n  ".join([head, *self._findings(), f"solver: {solver}"])
+        names = ", ".join(type(x).__name__ for x in self.event_list)
+        events = [f"events: {names}"] * bool(names)
+        return "\n  ".join([head, *self._findings(), *events, f"solver: {solver}"])
 
     @property
     def direction(self) -> int:
@@ -146,7 +210,7 @@ def forward_terms(
 
     Fields that jump in time are read from inside `step`, which a `OneStep` implies.
     """
-    terms = sde.terms(path, solver)
+    terms = (replaced(sde, events=None) if sde.event_list else sde).terms(path, solver)
     if step is None and isinstance(path, OneStep):
         step = path.t0, path.t1
     if sde.direction > 0 and not (step and sde.jumps_in_time):

@@ -1,7 +1,6 @@
 """An SDE that knows its calculus, the structure of its noise and its smoothness."""
 
 import dataclasses
-import itertools
 import typing
 from collections.abc import Sequence
 from typing import Any
@@ -15,13 +14,14 @@ from jaxtyping import ArrayLike, PyTree
 from .._checks import describe, is_traced, require
 from .._numerics import combine, replaced, unpickling
 from ..stepping import Noise, ReadField, name_of, traits_of
-from ..tracing import Traced, TracedFunction, find_jump_times, find_jump_tracers
+from ..tracing import FieldReading, Traced, TracedFunction
 from ._choice import check_solver_for, default_solver_for
 from ._correlation import correlated
 from ._diffusion import Diffusion, NoiseTerm
+from ._event import AbstractEvent
 from ._fields import Field, Y, as_field, evaluate, traced_field, untraced_field
 from ._problem import AbstractSDE, Calculus, as_args, as_interval, as_state, is_numbers
-from ._reading import Reading, applied, read
+from ._reading import Reading, read
 from ._stiff import stiff_solver_for
 
 
@@ -64,6 +64,8 @@ class SDE(AbstractSDE):
         breaks: Times at which a field jumps, which must not be traced. Every kind of
             step lands on them.
         stiff: Have `solver=None` choose an implicit method.
+        events: One from `diffrax_sig.events`, or a list or dict of them: jumps, resets
+            and walls. A run's `.events` has the same structure.
         correlation: The matrix C with dW_i dW_j = C_ij dt, or one number for two Brownian
             motions. Its rows follow the flattened noise: the coordinates of y, leaf by
             leaf, or the m columns, or an operator's input. It may be traced, and
@@ -82,6 +84,7 @@ class SDE(AbstractSDE):
     t1: float
     calculus: Calculus = eqx.field(static=True)
     args: PyTree
+    events: PyTree[AbstractEvent]
     stiff: bool = eqx.field(static=True)
     reading: Reading = eqx.field(static=True, repr=False)
     _traced: tuple[Traced, Traced] = eqx.field(static=True, repr=False)
@@ -101,6 +104,7 @@ class SDE(AbstractSDE):
         commutative: bool = False,
         breaks: ArrayLike | None = None,
         stiff: bool = False,
+        events: PyTree[AbstractEvent] = None,
         correlation: ArrayLike | Sequence[Sequence[ArrayLike]] | None = None,
     ):
         self.drift = as_field("drift", drift)
@@ -129,6 +133,7 @@ class SDE(AbstractSDE):
                 raise
             found = None
         self.y0, self._traced, self.reading = found or read_from(_as_lists(y0))
+        self.events = None if events is None else self.with_events(events).events
 
     @property
     def noise(self) -> Noise:
@@ -142,58 +147,25 @@ class SDE(AbstractSDE):
     def breaks(self) -> np.ndarray:
         return self._inside(np.array(self._breaks.times, float))
 
-    def jump_times(self) -> np.ndarray:
-        """The times inside the span at which a field is found to jump, sorted.
-
-        They follow from comparisons, tables, floors and remainders of t, with constants
-        and with the values in `args` that are not traced.
-        """
-        span = sorted([self.t0, self.t1])
-        found = [find_jump_times(*call, *span) for call in self._jumping()]
-        return self._inside(np.concatenate([np.empty(0), *found]))
-
-    def jump_tracers(self) -> list[Any]:
-        return [x for call in self._jumping() for x in find_jump_tracers(*call)]
-
     def _fields(self) -> list[TracedFunction]:
         return list(map(TracedFunction, (self.drift, self.diffusion), self._traced))
 
-    def _jumping(self) -> list[tuple[Any, ...]]:
-        """For each field that jumps in time, a function of it and that one's arguments."""
+    def _watched(self) -> list[tuple[Any, FieldReading]]:
         readings = self.reading.drift, self.reading.diffusion
-        jumps = ["jump" in x.in_time for x in readings]
-        fields = itertools.compress(self._fields(), jumps) if any(jumps) else ()
-        arrays = lambda *xs: eqx.filter(applied(*xs), eqx.is_array)
-        t = np.zeros((), self.time_dtype)
-        return [(arrays, t, self.y0, (field, self.args)) for field in fields]
-
-    def _inside(self, times: np.ndarray) -> np.ndarray:
-        if not times.size:
-            return times
-        low, high = np.sort(np.array([self.t0, self.t1], self.time_dtype))
-        rounded, first = np.unique(times.astype(self.time_dtype), return_index=True)
-        return times[first][(low < rounded) & (rounded < high)]
-
-    @property
-    def depends_on_time(self) -> bool:
-        return self.reading.drift.reads_time or self.reading.diffusion.reads_time
+        return [*zip(self._fields(), readings, strict=True), *super()._watched()]
 
     @property
     def jumps_in_time(self) -> bool:
-        fields = self.reading.drift, self.reading.diffusion
-        return self._has_breaks or any(field.jumps_in_time for field in fields)
-
-    @property
-    def poles_in_time(self) -> bool:
-        return self.reading.drift.poles_in_time or self.reading.diffusion.poles_in_time
+        return self._has_breaks or super().jumps_in_time
 
     def up_to_date(self) -> "SDE":
         t, fields = np.zeros((), self.time_dtype), self._fields()
         if all(field.fits(t, self.y0, self.args) for field in fields):
-            return self
+            return self._with_fit_events()
         f, g = (field.function for field in fields)
         traced, reading = _read(f, g, self.y0, self.args, self.reading.is_declared)
-        return replaced(self, drift=f, diffusion=g, _traced=traced, reading=reading)
+        new = replaced(self, drift=f, diffusion=g, _traced=traced, reading=reading)
+        return new._with_fit_events()
 
     def without_breaks(self) -> "SDE":
         f, g = self._fields()
@@ -203,6 +175,7 @@ class SDE(AbstractSDE):
         self, path: diffrax.AbstractBrownianPath, solver: diffrax.AbstractSolver
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve` from t0 to t1, in the solver's calculus."""
+        self._warn_if_events_are_lost(path)
         current, traits, weight = self.up_to_date(), traits_of(solver), 0.0
         reading, (drift, field) = current.reading, current._fields()
         diffusion = Diffusion(
@@ -241,7 +214,7 @@ class SDE(AbstractSDE):
         return lines
 
     __setstate__ = unpickling(
-        _traced=tuple(map(untraced_field, ("drift", "diffusion")))
+        events=None, _traced=tuple(map(untraced_field, ("drift", "diffusion")))
     )
 
 

@@ -10,6 +10,7 @@ from .._numerics import like, unpickling
 from ..solvers import ShiftedRalston, Thermostat
 from ..stepping import ThermostatDrift, ThermostatNoise
 from ..tracing import Traced
+from ._event import AbstractEvent
 from ._particle import (
     UNTRACED,
     AbstractParticleSDE,
@@ -45,6 +46,7 @@ class ThermostatSDE(AbstractParticleSDE):
         nu: The inertia of the friction.
         mass: A number, or a number or an array for each leaf of x0.
         args: Passed to `grad_f`.
+        events: As for `SDE`. Their functions take the whole state as y.
     """
 
     grad_f: Gradient
@@ -56,6 +58,7 @@ class ThermostatSDE(AbstractParticleSDE):
     nu: Array
     mass: PyTree[Array]
     args: PyTree
+    events: PyTree[AbstractEvent]
     _traced: Traced = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -72,6 +75,7 @@ class ThermostatSDE(AbstractParticleSDE):
         nu: ArrayLike = 1.0,
         mass: PyTree[ArrayLike] = 1.0,
         args: PyTree = None,
+        events: PyTree[AbstractEvent] = None,
     ):
         x, v = as_phase(x0, v0)
         leaf = jax.tree.leaves(x)[0]
@@ -84,8 +88,9 @@ class ThermostatSDE(AbstractParticleSDE):
         xi0 = self.beta * self.sigma**2 / 2 if xi0 is None else as_scalar("xi0", xi0)
         self.y0 = x, v, like(as_state(xi0, "xi0"), leaf)
         self._traced = traced_gradient(grad_f, self.y0[0], self.args)
+        self.events = None if events is None else self.with_events(events).events
 
-    __setstate__ = unpickling(_traced=UNTRACED)
+    __setstate__ = unpickling(events=None, _traced=UNTRACED)
 
     def terms(
         self,
@@ -93,6 +98,7 @@ class ThermostatSDE(AbstractParticleSDE):
         solver: diffrax.AbstractSolver | None = None,
     ) -> diffrax.MultiTerm:
         """The terms for `diffrax.diffeqsolve`, which are the same for every solver."""
+        self._warn_if_events_are_lost(path)
         drift = ThermostatDrift(self.gradient, self.mass, self.beta, self.nu)
         noise = ThermostatNoise(self.sigma, path)
         return diffrax.MultiTerm(diffrax.ODETerm(drift), noise)

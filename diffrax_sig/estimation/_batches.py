@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._numerics import all_finite, like
 from ..backend import Lanes
 from ..brownian import IndependentNoise, Points, SobolNoise, Stream, at
-from ..engine import Loop, Stepper, Tape
+from ..engine import Carry, Loop, Stepper, Tape, with_fault
 from ..stepping import for_step
 from ._couplings import FINE, Cells, Count, CoupledSource, Coupling
 from ._grid import Grid
@@ -24,7 +24,7 @@ from ._moments import SCRAMBLES, SUMMARY_ROWS, summarised
 from ._outputs import inputs_of, with_inputs
 from ._payoff import End, FlatPayoff
 
-# A payoff is NaN for a finite state, or a path failed.
+# A payoff is NaN for a finite state, or a path failed. A larger number is an event's fault.
 UNDEFINED, FAILED = 1, 2
 
 
@@ -50,20 +50,26 @@ class Batch(eqx.Module):
         return self.lanes // (SCRAMBLES * self.bundles)
 
     def paths(
-        self, noise: CoupledSource, lanes: Lanes, widths: Array | None
+        self, noise: CoupledSource, lanes: Lanes, widths: Array | None, samples: Any
     ) -> tuple[Float[Array, "*lanes outputs"], Int[Array, "*lanes"], Cells]:
-        """The payoffs of one path of each sample and their slopes, and what went wrong."""
+        """The payoffs of one path of each sample and their slopes, and what went wrong.
+
+        `samples` has a stream and their numbers, from which events draw.
+        """
         sde, solver = self.stepper.sde, self.stepper.solver
         if self.coupling.halves:
             solver = for_step(solver, cells=1 + noise.is_coarse)
 
         def payoffs(inputs: dict[str, PyTree]) -> tuple[Array, tuple]:
             stepper = Stepper(with_inputs(sde, inputs), solver, self.stepper.stages)
-            end, ok, cells = _run(stepper, noise, lanes)
+            end, last, cells = _run(
+                stepper, noise, lanes, stepper.with_keys(None, *samples)
+            )
             values = lanes.map(lambda end: self.payoff(end, widths))(end)
             trouble = jnp.where(jnp.isnan(values).any(axis=-1), UNDEFINED, 0)
-            is_sound = ok & lanes.map(all_finite)(end[0])
+            is_sound = last.ok & lanes.map(all_finite)(end[0])
             trouble = jnp.where(is_sound, trouble, FAILED).astype(np.int32)
+            trouble = with_fault(trouble, last)
             return values, (values, trouble, cells)
 
         if not self.sensitivities:
@@ -134,7 +140,8 @@ class Round(NamedTuple):
                 noise = CoupledSource(
                     grid, cell_source, cells, role, batch.coupling, alone
                 )
-                outputs, trouble, cells = batch.paths(noise, strands.lanes, widths)
+                lanes, numbered = strands.lanes, (stream, strands.numbers(points))
+                outputs, trouble, cells = batch.paths(noise, lanes, widths, numbered)
                 outputs = like(strands.arranged(outputs), samples)
                 share = at(like(shares, samples), role).reshape(2, 1, 1, 1, 1)
                 return (
@@ -166,19 +173,19 @@ class Round(NamedTuple):
 
 
 def _run(
-    stepper: Stepper, noise: CoupledSource, lanes: Lanes
-) -> tuple[End, Array, Cells]:
-    """What the payoff is given, whether each path's steps succeeded, and the cells."""
+    stepper: Stepper, noise: CoupledSource, lanes: Lanes, own: Any
+) -> tuple[End, Carry, Cells]:
+    """What the payoff is given, the last carry, and the cells."""
     stages, grid = stepper.stages, noise.grid
     row = lambda k: grid.next_knot((k + 1) << noise.is_coarse)
     has_fixings = stages is not None and stages.times.size > 1
     tapes = [Tape(grid.knots.size, row, lambda carry: carry.saved)] * has_fixings
     steps = grid.before[-1] >> noise.is_coarse
-    carry, kept, cells = Loop(stepper, noise.interval, noise, lanes, tapes=tapes).run(
+    carry, kept, cells = Loop(stepper, noise.interval, noise, lanes, own, tapes).run(
         steps
     )
     if stages is None:
-        return (carry.y,), carry.ok, cells
+        return (carry.y,), carry, cells
 
     def finish(carry: Any, kept: list[Any]) -> End:
         saved = jax.tree.map(lambda x: x[None], carry.saved)
@@ -188,4 +195,4 @@ def _run(
         ys, observed, _ = stepper.finish(carry, saved)
         return jax.tree.map(lambda y: y[0], ys), observed
 
-    return lanes.map(finish)(carry, kept), carry.ok, cells
+    return lanes.map(finish)(carry, kept), carry, cells

@@ -33,9 +33,9 @@ from ..engine import (
     count_steps,
     read_inputs,
     save_times,
-    without_span,
 )
 from ..equations import AbstractSDE, choose_solver
+from ..events import check_events, missed_parameters
 from ..stepping import name_of
 from ._bumps import PILOT_PATHS
 from ._derivatives import with_derivatives
@@ -112,13 +112,15 @@ class Budget(NamedTuple):
         sde = sde.up_to_date()
         sde, inputs, scenarios = read_inputs(sde, per_path, None if is_given else 1)
         own = inputs and inputs.args
+        if inputs is None:
+            check_events(sde)
         breaks = break_times(sde, found=solver is None, per_path=own)
         solver = choose_solver(sde, solver, adaptive=False)
         times = save_times(sde, ts)
         steps, devices = count_steps(sde, dt), device_count(mesh)
         stages = None if observe is None else Stages.of(observe, sde, times)
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
-        stepper = Stepper(without_span(sde), solver, stages)
+        stepper = Stepper(sde.without_span(), solver, stages)
         flat = FlatPayoff.of(payoff, stepper, slopes=is_whole)
         stages = stages_for(flat.payoff, stepper)
         layout = Outputs(sde, stepper, flat, order)
@@ -210,6 +212,8 @@ class Budget(NamedTuple):
             (self.fixed._replace(inputs=None), payoff, widths),
         )
         thresholds = thresholds_of(payoff, self.stepper)
+        rows = self.fixed.inputs
+        thresholds += missed_parameters(self.stepper.sde, rows and rows.args)
         found = with_derivatives(
             run, pilot, arguments, payoff.roughness, thresholds, by_strand
         )

@@ -23,13 +23,14 @@ from ..brownian import (
     AbstractSource,
     Between,
     CellNoise,
+    HalvedStep,
     IndependentNoise,
     Interval,
     OneStep,
     TwoSteps,
     weighted,
 )
-from ..signature import SpaceSpaceLevyArea, wedge
+from ..signature import Increment, SpaceSpaceLevyArea, wedge
 from ._grid import Grid
 
 CouplingName = Literal["plain", "antithetic", "four-way"]
@@ -76,6 +77,8 @@ class Coupling:
         between: Observers sample the inside of a step, from one more field of normals.
         halves: The solver is shown the two cells of a coarse step.
         joint: The payoff depends on the joint law of several things that are sampled.
+        cuts: Events cut steps. A coarse path then cuts the cells of its fine one, since
+            they must agree on W at the time of a jump.
     """
 
     name: CouplingName
@@ -83,6 +86,7 @@ class Coupling:
     between: bool = False
     halves: bool = False
     joint: bool = False
+    cuts: bool = False
 
     @property
     def splits(self) -> bool:
@@ -107,7 +111,8 @@ class Coupling:
         """How many make one sample."""
         if self.name == "plain":
             return 2
-        return 3 if self.noise.levy_area is diffrax.BrownianIncrement else 4
+        reads_W_alone = self.noise.levy_area is diffrax.BrownianIncrement
+        return 3 if reads_W_alone and not self.cuts else 4
 
     @property
     def size(self) -> int:
@@ -221,33 +226,38 @@ class CoupledSource(AbstractSource):
             ),
             (cells.normals, cells.areas),
         )
-        weights = jnp.asarray(self.coupling.weights)[self.role, step.k & 1]
+        table = jnp.asarray(self.coupling.weights)
+        weights = table[self.role, step.k & 1]
         known = [z for normals in pair for z in normals]
         normals = weighted(weights.reshape(len(weights), -1), known)
         area = (
             None if areas is None else self._area(pair[:, 0], areas, weights[0, :, 0])
         )
-        drawn = _Drawn(normals, area, pair if self.coupling.halves else None)
+        if self.coupling.cuts:  # As the fine path of this one's pair takes them.
+            rows = table[self.role & FINE_TWIN].reshape(2 * len(weights), -1)
+            pair = weighted(rows, known).reshape(2, *normals.shape)
+        has_cells = self.coupling.halves or self.coupling.cuts
+        drawn = _Drawn(normals, area, pair if has_cells else None)
         if self.alone:
             return jax.tree.map(lambda x: x[..., 0], drawn), cells
         return drawn._replace(normals=store(normals)), cells
 
     def path(self, drawn: _Drawn, t0: Time, t1: Time) -> diffrax.AbstractBrownianPath:
-        noise, normals = (
-            self.coupling.noise,
-            list(drawn.normals[: self.source.cell.fields]),
-        )
-        if self.coupling.name == "four-way":
-            normals.append(jnp.zeros_like(normals[0]))
-        whole = noise.of_normals(normals, t1 - t0, drawn.area)
+        whole = self._increment(drawn.normals, t1 - t0, drawn.area)
         if drawn.cells is None:
             return OneStep(t0, t1, whole)
-        halves = [
-            noise.of_normals(list(z[: noise.fields]), (t1 - t0) / 2)
-            for z in drawn.cells
-        ]
+        halves = [self._increment(z, (t1 - t0) / 2) for z in drawn.cells]
         alone = [whole, jax.tree.map(jnp.zeros_like, whole)]
-        return TwoSteps(t0, t1, *select(self.is_coarse == 1, halves, alone))
+        halves = select(self.is_coarse == 1, halves, alone)
+        if self.coupling.cuts:
+            return HalvedStep(OneStep(t0, t1, whole), *halves)
+        return TwoSteps(t0, t1, *halves)
+
+    def _increment(self, rows: Array, h: Time, area: Array | None = None) -> Increment:
+        normals = list(rows[: self.source.cell.fields])
+        if self.coupling.name == "four-way":
+            normals.append(jnp.zeros_like(normals[0]))
+        return self.coupling.noise.of_normals(normals, h, area)
 
     def between(self, drawn: _Drawn, step: Interval) -> Between | None:
         if not self.coupling.between:

@@ -33,7 +33,9 @@ _TOO_MANY = (
     f"{MOST_BUMPED} real parameters. Differentiate in fewer at a time, or smooth it."
 )
 _KINK = "second derivatives", "the payoff, a field or an observer may have a kink"
-_THRESHOLD = "the payoff jumps in a parameter of its own, which autodiff misses"
+_THRESHOLD = (
+    "the payoff or an event jumps in a parameter of its own, which autodiff misses"
+)
 _TOO_DEEP = (
     "A derivative of this order may be wrong: across a jump or a kink it takes three or "
     "more differences in turn, and is mostly noise. Smooth the payoff, or stop at the "

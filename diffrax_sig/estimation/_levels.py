@@ -16,6 +16,7 @@ from tqdm import tqdm
 from .._checks import is_traced
 from ..backend import Backend, Job, device_count, map_paths
 from ..brownian import Stream
+from ..diagnostics import cause_of
 from ..engine import FixedSteps, check_steps, save_times
 from ..equations import AbstractSDE
 from ._batches import FAILED, UNDEFINED, Batch, Round
@@ -262,6 +263,8 @@ def _check_finite(summaries: np.ndarray, trouble: int, steps: int) -> None:
             f"payoff returned NaN for a finite state, on a level with {steps} step(s); "
             "define it for every state that the solver can reach, or raise base_steps."
         )
+    if trouble > FAILED:
+        raise NotFinite(f"On a level with {steps} step(s), a path {cause_of(trouble)}.")
     # Pooling takes fourth powers, in float64.
     if trouble == FAILED or not np.abs(summaries).max() < _LARGEST_POOLED:
         raise NotFinite(

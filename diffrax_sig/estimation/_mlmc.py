@@ -18,8 +18,9 @@ from ..backend import (
     progress_bar,
 )
 from ..brownian import Stream
-from ..engine import Stages, Stepper, break_times, save_times, without_span
+from ..engine import Stages, Stepper, break_times, save_times
 from ..equations import AbstractSDE, check_sde, choose_solver
+from ..events import check_events, misses_args
 from ..signature import AbstractAreaSampler
 from ..stepping import name_of
 from ._batches import Batch
@@ -146,7 +147,7 @@ def mlmc(
         giles = Giles(sampler, rmse, flat.size, *known, *sizes)  # pyright: ignore
         giles.run()
 
-    doubts = _doubts(giles.levels, flat, outputs) if sensitivities else ()
+    doubts = _doubts(giles.levels, batch, outputs) if sensitivities else ()
     for message in [*giles.warnings(), *doubts]:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     found = giles.levels, giles.bias.size
@@ -165,9 +166,9 @@ def mlmc(
     )
 
 
-def _doubts(levels: list[Tally], payoff: FlatPayoff, outputs: Outputs) -> Iterator[str]:
+def _doubts(levels: list[Tally], batch: Batch, outputs: Outputs) -> Iterator[str]:
     """Reasons not to trust the sensitivities."""
-    if jump := payoff.roughness.jump:
+    if jump := batch.payoff.roughness.jump or misses_args(batch.stepper.sde):
         yield (
             f"The derivatives of this expectation may be wrong: {jump}. Smooth the jump, "
             "or use expectation(sensitivities=True), which takes differences across it."
@@ -195,6 +196,7 @@ class _Plan(NamedTuple):
         sensitivities: bool,
         backend: Backend | None,
     ) -> "_Plan":
+        check_events(sde)
         breaks = break_times(sde, found=solver is None)
         solver = default_solver(sde, coupling, area) if solver is None else solver
         solver = choose_solver(sde, solver, adaptive=False)
@@ -203,7 +205,7 @@ class _Plan(NamedTuple):
         )
         breaks = stages.with_jump_times(sde, breaks) if stages else breaks
         knots = knots_of(sde, breaks, *([stages.times] if stages else []))
-        stepper = Stepper(without_span(sde), solver, stages)
+        stepper = Stepper(sde.without_span(), solver, stages)
         flat = FlatPayoff.of(payoff, stepper, slopes=sensitivities)
         between = stages is not None and stages.samples_between
         joint = between and reads_jointly(flat.payoff, stepper)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from ..brownian import CellNoise, OneStep, Stream
 from ..engine import Stepper
 from ..equations import AbstractSDE
+from ..events import missed_derivative
 from ..observe import (
     AbstractFunctionObserver,
     AbstractObserver,
@@ -74,8 +75,8 @@ class Roughness:
         elif "jump" in observers:
             jump = "an observer jumps in the state, which autodiff misses"
         else:
-            jump = None
-        has_kinks = bool(jump or flaws or fields or observers)
+            jump = missed_derivative(sde)
+        has_kinks = bool(jump or flaws or fields or observers or sde.event_list)
         return Roughness(differenced, jump, has_kinks, "root" in fields and not jump)
 
 
@@ -112,10 +113,8 @@ def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
         return flaws | {"kink"}
 
     def result(_: Any, ends: tuple, stepper: Stepper) -> PyTree[Array]:
-        assert stepper.stages is not None
         t0, t1, path, between = any_step(stepper)
-        noise = path.evaluate(t0, t1, use_levy=True)
-        step = stepper.stages.stretch(stepper.sde, (t0, t1, *ends), noise, between)
+        step = stepper.stretch(t0, t1, *ends, path, between)
         memory = stage.init(step)[0]
         for _ in range(2):  # The first update may meet only constants.
             memory = stage.apply(memory, step)[0]

@@ -7,6 +7,7 @@ import diffrax
 from ..brownian import CellNoise
 from ..engine import Stepper
 from ..equations import AbstractSDE
+from ..events import Reflect, Reset, cuts_steps
 from ..signature import AbstractAreaSampler, PolynomialArea, SpaceSpaceLevyArea
 from ..solvers import SPaRK, StrangLogODE
 from ..stepping import name_of, traits_of
@@ -34,7 +35,7 @@ def rates_of(stepper: Stepper, joint: bool) -> Rates:
     """A weak order holds on smooth fields, or where a model vouches for its own step.
 
     An observer that is not ours may read the path at the steps alone. A joint law is
-    wrong where two barriers meet, which can lower the order to 1.
+    wrong where two barriers or walls meet, which can lower the order to 1.
     """
     traits, reading = traits_of(stepper.solver), stepper.sde.reading
     is_rough = reading and (reading.drift.rough or reading.diffusion.rough)
@@ -44,7 +45,10 @@ def rates_of(stepper: Stepper, joint: bool) -> Rates:
     )
     order = min(2, traits.weak_order)
     is_slow = is_foreign or (is_rough and not traits.exact_drift)
-    return Rates(0.5 if is_slow else min(order, 1 if joint else 2), order)
+    has_barriers = any(isinstance(x, Reset | Reflect) for x in stepper.sde.event_list)
+    return Rates(
+        0.5 if is_slow else min(order, 1 if joint or has_barriers else 2), order
+    )
 
 
 def choose_coupling(
@@ -94,6 +98,7 @@ def choose_coupling(
         )
     if levy_area is SpaceSpaceLevyArea and name != "four-way" and area is None:
         area = PolynomialArea()
-    halves = traits_of(solver).reads_cells and name == "plain"
+    cuts = cuts_steps(sde)
+    halves = traits_of(solver).reads_cells and name == "plain" and not cuts
     noise = CellNoise(sde.noise_shape, levy_area, area)
-    return Coupling(name, noise, between, halves, joint)
+    return Coupling(name, noise, between, halves, joint or bool(sde.event_list), cuts)

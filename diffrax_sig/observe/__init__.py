@@ -8,14 +8,17 @@ from ._base import (
     read_observer,
     with_trace,
 )
-from ._derivatives import influence, with_warnings
+from ._crossing import not_short, on_barrier, passage_fraction
+from ._derivatives import influence, warning_in_derivatives, with_warnings
+from ._entries import by_entry, entry_of
 from ._extremes import Maximum, Minimum
-from ._integral import Integral
+from ._integral import Integral, compensated_sum
+from ._level import Level, kinds
 from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
 from ._saved import At, Noise
 from ._stage import AbstractStage, Saved, Stop, clock_order
-from ._stretch import Between, Stretch
+from ._stretch import Between, Reflection, Stretch, value_of
 
 __all__ = [
     "AbstractFunctionObserver",
@@ -25,20 +28,31 @@ __all__ = [
     "Between",
     "FirstPassage",
     "Integral",
+    "Level",
     "Maximum",
     "MeanPassageTime",
     "Minimum",
     "Noise",
     "Passage",
+    "Reflection",
     "Saved",
     "Stop",
     "Stretch",
     "as_stages",
+    "by_entry",
     "clock_order",
+    "compensated_sum",
+    "entry_of",
     "influence",
     "is_built_in",
+    "kinds",
+    "not_short",
+    "on_barrier",
+    "passage_fraction",
     "read_observer",
     "undated",
+    "value_of",
+    "warning_in_derivatives",
     "with_trace",
     "with_warnings",
 ]

@@ -39,6 +39,13 @@ class AbstractObserver(eqx.Module):
     def update(self, memory: Any, step: Stretch) -> PyTree:
         """The memory after one more step, in the same shapes."""
 
+    def after_jump(self, memory: Any, t: Time, y: Y, args: PyTree) -> PyTree:
+        """The memory once an event has moved the path to y. By default it is unchanged.
+
+        The step before has ended at t, on the state before the event.
+        """
+        return memory
+
     def result(self, memory: Any) -> PyTree[Array]:
         """What `.observed` holds for the path. By default, its last memory."""
         return memory
@@ -72,22 +79,30 @@ class _ObserverStage(AbstractStage):
         return jax.tree.map(lambda x: _as_array(x, empty.t0), start), False
 
     def apply(self, memory: Any, step: Stretch) -> tuple[Any, Y, Flag]:
-        after, name = self.observer.update(memory, step), type(self.observer).__name__
+        after = self.observer.update(memory, step)
+        return self._like_start("update", after, memory), step.y1, False
+
+    def apply_jump(self, memory: Any, jump: Stretch) -> tuple[Any, Flag]:
+        after = self.observer.after_jump(memory, jump.t1, jump.y1, jump.args)
+        return self._like_start("after_jump", after, memory), False
+
+    def _like_start(self, method: str, after: Any, memory: Any) -> Any:
+        name = f"{type(self.observer).__name__}.{method}"
         if describe_shapes(after) != describe_shapes(memory):
             raise ValueError(
-                f"{name}.update must return the shape that start does, "
+                f"{name} must return the shape that start does, "
                 f"{describe_shapes(memory)}, but returned {describe_shapes(after)}."
             )
 
         def cast(new: Any, old: Array) -> Array:
             if not np.can_cast(jnp.result_type(new), old.dtype, "same_kind"):
                 raise TypeError(
-                    f"{name}.update returned {jnp.result_type(new)} where start returned "
+                    f"{name} returned {jnp.result_type(new)} where start returned "
                     f"{old.dtype}; have start return that type too, as in 0.0 for 0."
                 )
             return like(new, old)
 
-        return jax.tree.map(cast, after, memory), step.y1, False
+        return jax.tree.map(cast, after, memory)
 
     def cut(self, memory: Any, stop: Stop) -> Any:
         part = stop.part
@@ -163,7 +178,8 @@ def _one_step(observer: AbstractObserver, sde: AbstractSDE, t: Time) -> PyTree[A
         Stretch(t, t, sde.y0, sde.y0, W, W, W, sde, between),
         _ObserverStage(observer),
     )
-    return observer.result(stage.apply(stage.init(step)[0], step)[0])
+    memory = stage.apply(stage.init(step)[0], step)[0]
+    return observer.result(stage.apply_jump(memory, step)[0])
 
 
 def read_observer(observer: Any, sde: AbstractSDE) -> tuple[FieldReading | None, int]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from .._numerics import add, safe_divide, safe_sqrt, sign
 from ..signature import flatten
@@ -23,20 +23,27 @@ from ._line_search import LineMinimum, line_minimum
 from ._stretch import Noises, Stretch, Time, Y
 
 
-def minima(step: Stretch, values: Distance, count: int) -> Float[Array, " count"]:
-    """`Level.minimum` for each entry of a vector."""
-    form = kinds(step, values)
+def by_entry(
+    step: Stretch,
+    values: Distance,
+    count: int,
+    read: Callable[[Level], Any],
+    form: tuple[bool, ...] | None = None,
+) -> Any:
+    """What is read from a `Level`, for each entry of a vector. `form` is from `kinds`."""
+    form = form or kinds(step, values)
     if count == 1:
-        return Level(step, lambda t, y: values(t, y)[0], *form).minimum[None]
-    if level := _together(step, values, count, form):
-        return level.minimum
+        level = Level.over(step, lambda t, y: values(t, y)[0], form)
+        return jax.tree.map(lambda x: x[None], read(level))
+    if step.reflection is None and (level := _together(step, values, count, form)):
+        return read(level)
+    one = lambda k: read(Level.over(step, entry_of(values, count, k), form))
+    return jax.vmap(one)(jnp.arange(count))
 
-    def lowest(k: Array) -> Array:
-        chosen = jnp.arange(count, dtype=k.dtype) == k
-        entry = lambda t, y: jnp.where(chosen, values(t, y), 0).sum()
-        return Level(step, entry, *form).minimum
 
-    return jax.vmap(lowest)(jnp.arange(count))
+def entry_of(values: Distance, count: int, k: Int[Array, ""]) -> Distance:
+    chosen = jnp.arange(count, dtype=k.dtype) == k
+    return lambda t, y: jnp.where(chosen, values(t, y), 0).sum()
 
 
 def _together(step: Stretch, values: Distance, count: int, form: Any) -> Level | None:
@@ -111,6 +118,13 @@ class _Entries(Level):
     def of_entries(self, noises: Noises) -> Array:
         return (
             noises[:, None] if self.noises is None else _at(noises, self.noises)[None]
+        )
+
+    @property
+    def leaps(self) -> Any:
+        return (
+            self.bends
+            and self.opposed & self.search(jnp.zeros_like(self.lower)).touches
         )
 
     def search(self, way: Array) -> LineMinimum:

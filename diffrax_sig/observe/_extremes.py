@@ -2,13 +2,14 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..signature import flatten
 from ._base import AbstractFunctionObserver, AbstractObserver
-from ._entries import minima
+from ._entries import by_entry
 from ._stretch import Function, Stretch, Time, Y, value_of
 
 
@@ -23,8 +24,12 @@ class _AbstractExtreme(AbstractFunctionObserver, AbstractObserver):
     def update(self, memory: Any, step: Stretch) -> PyTree[Array]:
         (so_far, unravel), step = ravel_pytree(memory), step.seen_by(self.fn)
         values = lambda t, y: self.side * flatten(step.value(self.fn, t, y))
-        low = minima(step, values, so_far.size)
+        low = by_entry(step, values, so_far.size, lambda level: level.minimum)
         return unravel(self.side * jnp.minimum(self.side * so_far, low))
+
+    def after_jump(self, memory: Any, t: Time, y: Y, args: PyTree) -> PyTree[Array]:
+        further = jnp.minimum if self.side > 0 else jnp.maximum
+        return jax.tree.map(further, memory, value_of(self.fn, t, y, args))
 
 
 class Minimum(_AbstractExtreme):

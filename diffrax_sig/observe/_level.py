@@ -33,6 +33,10 @@ _LOOK_AHEAD = 3.0
 _ROOM = 3.0
 # In float32 a d beyond this, or its inverse, is rescaled so that it can be squared.
 _LARGEST_PLAIN = 2.0**32
+# A bridge whose ends are A and B standard deviations from a level reaches it with the chance
+# exp(−2AB), which no float32 uniform falls under past this AB. If the noise varies, the
+# level may be half as far as it seems.
+_OUT_OF_REACH, _OUT_OF_REACH_IF_VARYING = 12.0, 48.0
 
 
 class Heading(NamedTuple):
@@ -165,7 +169,13 @@ class Level:
     def of(step: Stretch, fn: Function) -> "Level":
         """Of an observer's function, which gives one number."""
         d = lambda t, y: step.value(fn, t, y).reshape(())
-        return Level(seen := step.seen_by(fn), d, *kinds(seen, d))
+        return Level.over(seen := step.seen_by(fn), d, kinds(seen, d))
+
+    @staticmethod
+    def over(step: Stretch, d: Distance, form: Any) -> "Level":
+        if step.reflection is None:
+            return Level(step, d, *form)
+        return _Reflected(step.free, d, *form, step)
 
     @functools.cached_property
     def measured(self) -> list[tuple[Heading, Scale]]:
@@ -329,10 +339,10 @@ class Level:
     def _least(self) -> Number:
         if not self.driven:
             return self._lowest_without_noise
-        low, normal, gap, ratio, moves = self.bridge
+        low, _, gap, ratio, moves = self.bridge
         area = self.step.h * self.exponential_draw
-        if (wall := self.step.wall) is not None:  # The path has not gone through it.
-            area = area * (1 - jnp.maximum(self._across(normal, wall), 0) ** 2)
+        if self.step.wall is not None:  # The path has not gone through it.
+            area = area * (1 - self.faces_wall**2)
         a = safe_divide(area, gap + safe_sqrt(gap * gap + 2 * ratio * area))
         depth = jnp.maximum(low.depth(a, self.reach), 0)
         least = self.lower - depth
@@ -340,6 +350,32 @@ class Level:
             found, bottom, *_ = self._line_minimum(a, depth)
             least = jnp.where(found & (self.opposed | (least < bottom)), bottom, least)
         return jnp.where(moves, least, self._lowest_without_noise)
+
+    @property
+    def faces_wall(self) -> Number | float:
+        """1 if the noise lowers d just as it leads to the step's `wall`, and 0 if not at all."""
+        if (wall := self.step.wall) is None:
+            return 0.0
+        return jnp.maximum(self._across(self.bridge.normal, wall), 0)
+
+    @property
+    def is_near(self) -> Bool[Array, ""]:
+        """A cheap test, without which there is no `passage`."""
+        (d0, d1), clear = self.values, self.lower > 0
+        if self.driven:
+            s = jnp.maximum(*(x.s for x in self.headings))
+            most = _OUT_OF_REACH_IF_VARYING if self.varies else _OUT_OF_REACH
+            clear = clear & (d0 * d1 > most * self.step.h * s * s)
+            return ~(clear & (s > 0)) if self.smooth else ~clear
+        d0, r, b, _ = self.cubic  # It lies above the least of its Bézier points.
+        return ~(clear & (3 * d0 + r > 0) & (3 * d0 + 2 * r + b > 0))
+
+    @property
+    def leaps(self) -> Any:
+        """Whether the ends lie on either side of a target's middle, so a passage is sure."""
+        return (
+            self.bends and self.opposed & line_minimum(self.d, *self.step.ends).touches
+        )
 
     @property
     def clearance(self) -> Number:
@@ -402,6 +438,8 @@ class Level:
         (*_, gap, ratio, moves), h = self.bridge, self.step.h
         a, lasts, shown = self._approach
         exponent = 2 / h * a * (gap + ratio * a)
+        if self.step.wall is not None:  # What lies past it is out of reach.
+            exponent = exponent / jnp.maximum(1 - self.faces_wall**2, 1e-30)
         touch = jnp.where(lasts, jnp.exp(-exponent), 0)
         if self.between.halves is None:
             missed = like(self._uniform(self.between.normals), touch) > touch
@@ -417,6 +455,47 @@ class Level:
             missed, chance = select(known, (above, like(above, h)), (missed, chance))
         missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
         return ~missed, jnp.where(moves, chance, like(clear, chance))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reflected(Level):
+    """Beside walls, d falls as it would without them, but no lower than they allow.
+
+    Its `step` is the free one, on which the walls sampled their own minima.
+    """
+
+    reflected: Stretch
+
+    @functools.cached_property
+    def _floor(self) -> tuple[Number, Number]:
+        """fn at the wall that ends its way down, if one does, and the rounding of that."""
+        (t, y), reflection = (
+            select(self.rises, *self.step.ends),
+            self.reflected.reflection,
+        )
+        assert reflection is not None
+        if self.driven:
+            move = select(self.rises, *(x.move for x in self.headings))
+            y = combine((1, y), (-self.reach, move))
+        wall = reflection.confined(y)
+        floor, slope = jax.value_and_grad(self.fn, 1)(t, wall)
+        blur = jnp.abs(flatten(slope) * flatten(wall)).sum()
+        floor = jnp.where(self.fn(t, y) < floor, floor, -np.inf)
+        return floor, 64 * float(np.finfo(floor.dtype).eps) * blur
+
+    @property
+    def _at_ends(self) -> Number:
+        return jnp.minimum(*(self.fn(*end) for end in self.reflected.ends))
+
+    @property
+    def minimum(self) -> Number:
+        return jnp.minimum(jnp.maximum(super().minimum, self._floor[0]), self._at_ends)
+
+    def passage(self) -> tuple[Bool[Array, ""], Number]:
+        is_walled_off, clear = jnp.greater(*self._floor), self._at_ends > 0
+        passed, chance = super().passage()
+        chance = jnp.where(clear, jnp.where(is_walled_off, 1, chance), 0)
+        return (passed & ~is_walled_off) | ~clear, chance
 
 
 class Bridge(NamedTuple):

@@ -77,6 +77,10 @@ class MeanPassageTime(AbstractFunctionObserver, AbstractStage):
         sums = compensated_sum(memory.time, memory.lost, step.t1 - step.t0, share)
         return _Memory(survival, *sums), step.y1, False
 
+    def apply_jump(self, memory: _Memory, jump: Stretch) -> tuple[_Memory, Flag]:
+        passes = jump.value(self.fn, jump.t1, jump.y1).reshape(()) <= 0
+        return memory._replace(survival=jnp.where(passes, 0, memory.survival)), False
+
     def limit_step(self, memory: _Memory, step: Stretch) -> Flag:
         return (memory.survival > 0) & Level.of(step, self.fn).is_crowded
 

@@ -42,9 +42,9 @@ class Saved(NamedTuple):
 class AbstractStage(eqx.Module):
     """Sees both ends of each step of one path, and may change the end or stop the path.
 
-    A loop calls `init`, then `apply` for each step that it keeps. After the loop come
-    `locate`, `cut` if some stage `stops`, and `finish`. A later run can `resume` from the
-    memory that `finish` was given.
+    A loop calls `init`, then `apply` for each step that it keeps and `apply_jump` for each
+    event. After the loop come `locate`, `cut` if some stage `stops`, and `finish`. A later
+    run can `resume` from the memory that `finish` was given.
 
     Attributes:
         samples_between: `apply` reads `Stretch.between`.
@@ -96,6 +96,10 @@ class AbstractStage(eqx.Module):
     def apply(self, memory: Any, step: Stretch) -> tuple[Any, Y, Flag]:
         """The next memory, the state at the step's end, and whether the path is done."""
         return memory, step.y1, False
+
+    def apply_jump(self, memory: Any, jump: Stretch) -> tuple[Any, Flag]:
+        """After an event has taken the state from y0 to y1, in a step of length zero."""
+        return memory, False
 
     def limit_step(self, memory: Any, step: Stretch) -> Flag:
         """Whether an adaptive step is too long. It must not read y1 or the noise."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -23,9 +23,21 @@ Time = Float[Array, ""]
 Function = Callable[[Any, Y, PyTree], Any]
 
 
+class Reflection(NamedTuple):
+    """What the walls did in a step.
+
+    Attributes:
+        free_end: Where the step would have ended without them.
+        confined: Takes a state to the nearest one inside them.
+    """
+
+    free_end: Y
+    confined: Callable[[Y], Y]
+
+
 @dataclasses.dataclass(frozen=True)
 class Stretch:
-    """One step of one path, as an observer sees it.
+    """One step of one path, as an observer sees it. An event ends a step early.
 
     Attributes:
         t0: The time at its start.
@@ -37,12 +49,13 @@ class Stretch:
         K: Its space-time-time Lévy area, or None.
         sde: The equation, with this path's own start and parameters.
         between: What extremes are sampled from, if an observer asks for it.
-        wall: If the path stops at t1, the direction of the noise that leads away from
-            the barrier there.
+        wall: If the path stops or is reset at t1, the direction of the noise that leads
+            away from the barrier there.
         jumps: A field or an observed function may jump in t, on an end of the step.
         poles: One of them divides by something that time may take to zero.
         version: Not used. It is kept for programs that pass it.
         fn: The function that is being observed, whose poles `ends` keeps off too.
+        reflection: Given if the step may have met a wall.
     """
 
     t0: Time
@@ -59,6 +72,7 @@ class Stretch:
     poles: bool = False
     version: int = 0
     fn: Function | None = None
+    reflection: Reflection | None = None
 
     @property
     def args(self) -> PyTree:
@@ -71,6 +85,20 @@ class Stretch:
 
     def seen_by(self, fn: Function) -> "Stretch":
         return dataclasses.replace(self, fn=fn)
+
+    @property
+    def free(self) -> "Stretch":
+        """The step as it was before the walls moved its end."""
+        if self.reflection is None:
+            return self
+        return dataclasses.replace(self, y1=self.reflection.free_end, reflection=None)
+
+    def inside(self, t: Time) -> Time:
+        """t, or where something may jump a time that is just inside the step."""
+        if not self.jumps:
+            return t
+        (first, _), (second, _) = self.ends
+        return jnp.clip(t, jnp.minimum(first, second), jnp.maximum(first, second))
 
     @property
     def ends(self) -> tuple[tuple[Time, Y], tuple[Time, Y]]:
@@ -97,9 +125,9 @@ class Stretch:
             return traced_once(_with_flat_roots, fn, t, y, self.args)
         return _with_flat_roots(fn, t, y, self.args)
 
-    def drift(self, t: Time, y: Y) -> Y:
-        """f(t, y), in the equation's own calculus."""
-        return self._terms()[0].vf(t, y, self.args)
+    def drift(self, t: Time, y: Y, *, stratonovich: bool = False) -> Y:
+        """f(t, y), by default in the equation's own calculus."""
+        return self._terms(stratonovich)[0].vf(t, y, self.args)
 
     def diffusion(self, t: Time, y: Y) -> Callable[[PyTree[Array]], Y]:
         """The map w ↦ g(t, y) w, from one evaluation of g."""
@@ -107,9 +135,10 @@ class Stretch:
         field = term.vf(t, y, self.args)
         return lambda w: term.prod(field, w)
 
-    def _terms(self) -> Any:
+    def _terms(self, stratonovich: bool = False) -> Any:
         sde = self.sde
-        solver = diffrax.Euler() if sde.calculus == "ito" else diffrax.Heun()
+        is_ito = sde.calculus == "ito" and not stratonovich
+        solver = diffrax.Euler() if is_ito else diffrax.Heun()
         return sde.terms(OneStep(self.t0, self.t1, None), solver).terms
 
     def as_noise(self, flat: Noises) -> PyTree[Array]:

@@ -33,6 +33,7 @@ from ..engine import (
     save_times,
 )
 from ..equations import AbstractSDE, choose_solver
+from ..events import Events, check_events, with_event_warnings
 from ..stepping import name_of, traits_of
 from ._counters import ALL, Counters
 from ._state import SimulationState, inputs_from
@@ -111,6 +112,8 @@ class Problem(NamedTuple):
         paths: int,
         start: SimulationState | None,
     ) -> "Problem":
+        if inputs is None and start is None:
+            check_events(sde)
         own, varies = inputs and inputs.args, not control.is_fixed
         # A named solver keeps its steps, and so its paths for a key.
         breaks = break_times(sde, found=varies or solver is None, per_path=own)
@@ -121,7 +124,7 @@ class Problem(NamedTuple):
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
         name, has_ts = name_of(solver), ts is not None
         if start is not None:
-            inputs = inputs_from(start, own, stages, name)
+            inputs = inputs_from(start, own, stages, Events.names(sde), name)
         return Problem(
             sde, solver, times, breaks, stages, inputs, paths, start, has_ts, name
         )
@@ -146,7 +149,8 @@ class Problem(NamedTuple):
     @property
     def observed_bytes(self) -> int:
         """For one path."""
-        return self.stages.result_bytes(self.sde) if self.stages else 0
+        observed = self.stages.result_bytes(self.sde) if self.stages else 0
+        return observed + Events.result_bytes(self.sde)
 
 
 def check_output(
@@ -243,15 +247,17 @@ class Plan(NamedTuple):
             program = _Path(replaced(solve, inputs=None), raises)
         job = Job(program, *sizes, mesh, progress, has_failed, rows=rows)
         run, stepper = map_paths(job, backend), solve.stepper
-        if stepper.stages is None or not is_traced(run.each):
+        sde, stages, outcome = stepper.sde, stepper.stages, run.each
+        if not ((stages or sde.event_list) and is_traced(outcome)):
             return run
         # A later run marks what it makes of the memories, which so need no mark here.
-        outcome, end = run.each, run.each.end
-        (ys, y), observed = stepper.stages.with_warnings(
-            stepper.sde, (outcome.ys, end.y), outcome.observed
-        )
-        outcome = outcome._replace(ys=ys, observed=observed, end=end._replace(y=y))
-        return run._replace(each=outcome)
+        states, observed = (outcome.ys, outcome.end.y), outcome.observed
+        if stages:
+            states, observed = stages.with_warnings(sde, states, observed)
+        found = states, observed, outcome.events
+        (ys, y), observed, events = with_event_warnings(sde, rows and rows.args, found)
+        outcome = outcome._replace(ys=ys, observed=observed, events=events)
+        return run._replace(each=outcome._replace(end=outcome.end._replace(y=y)))
 
 
 class _Path(NamedTuple):

@@ -16,6 +16,7 @@ from ..backend import Backend, Mapped, on_device
 from ..diagnostics import Checks, check_adaptive_run, check_run, report_failures, shown
 from ..engine import DEFAULT_MAX_STEPS, FixedSteps, Outcome, Status
 from ..equations import AbstractSDE, check_sde
+from ..events import Occurrences, warn_of_full_records
 from ._call import Call, planned
 from ._counters import Counters
 from ._plan import Plan, Problem, StepControl
@@ -40,6 +41,8 @@ class Simulation(eqx.Module):
             to learn it under `jax.jit`, where there can be no warning.
         observed: What `observe` found, in its structure, with a first axis over paths.
         backend: "native" or "xla", whichever ran the paths.
+        events: For each of the equation's events, in their structure, its `.count` and
+            its `.times`; see `events.Occurrences`.
     """
 
     ts: Float[Array, " times"]
@@ -51,6 +54,7 @@ class Simulation(eqx.Module):
     checks: Checks | None = None
     observed: PyTree[Array] = None
     backend: Backend = eqx.field(static=True, default="xla")
+    events: PyTree[Occurrences] = None
     # Leaves alone, so that runs with other steps or times have the same structure.
     _end: tuple[Any, ...] | None = eqx.field(default=None, repr=False)
 
@@ -75,7 +79,9 @@ class Simulation(eqx.Module):
     def __repr__(self) -> str:
         return shown(self, summary)
 
-    __setstate__ = unpickling(checks=None, observed=None, _end=None, backend="xla")
+    __setstate__ = unpickling(
+        checks=None, observed=None, events=None, _end=None, backend="xla"
+    )
 
 
 def simulate(
@@ -147,7 +153,7 @@ def simulate(
             computed inside the loop, and their results are in `.observed`.
         start: An earlier run's `.state`. Its paths go on from there to this equation's
             t1, whatever its t0 and y0, with its args and the earlier run's noise. So
-            leave out `key` and `paths`. Observers go on where they were.
+            leave out `key` and `paths`. Observers and events go on where they were.
         backend: "native" compiles a whole path into one vector kernel, which runs on every
             core of a CPU, and refuses what it cannot run. "xla" runs anything, on any
             device. None takes the sooner one that can run this call.
@@ -167,7 +173,7 @@ def _report(sde: AbstractSDE, problem: Problem, plan: Plan, run: Mapped) -> Simu
     assert end is not None
     if problem.start is not None:
         outcome = _with_earlier_failures(outcome, problem.start.failed)
-    found = outcome.ys, outcome.observed, end.y
+    found = outcome.ys, outcome.observed, end.y, outcome.events
     counts, earlier = (outcome.accepted, outcome.rejected), _earlier(sde, problem.start)
     if isinstance(solve, FixedSteps):
         probed = run.sampled.with_farthest(outcome.ys if end.y is None else end.y)
@@ -179,8 +185,9 @@ def _report(sde: AbstractSDE, problem: Problem, plan: Plan, run: Mapped) -> Simu
     if plan.throw:
         found = report_failures(outcome._replace(ys=found), paths, checks)
     Checks.warn(checks)
-    fields = problem.times, *found[:2], outcome.status != 0, *counts
-    ts, ys, observed, failed, accepted, rejected = on_device(fields)
+    warn_of_full_records(outcome.events)
+    fields = problem.times, *found[:2], found[3], outcome.status != 0, *counts
+    ts, ys, observed, events, failed, accepted, rejected = on_device(fields)
     end = ys if end.y is None else found[2], *end[1:], *_place(problem.sde, plan.used)
     return built(
         Simulation,
@@ -193,6 +200,7 @@ def _report(sde: AbstractSDE, problem: Problem, plan: Plan, run: Mapped) -> Simu
         checks=checks,
         observed=observed,
         backend=run.backend,
+        events=events,
         _end=end,
     )
 

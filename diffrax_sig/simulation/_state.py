@@ -15,6 +15,7 @@ from .._printing import summarised
 from ..brownian import Stream
 from ..engine import Earlier, Inputs, Stages
 from ..equations import AbstractSDE
+from ..events import Events
 
 _LAYOUT = struct.Struct("=diII")
 
@@ -57,8 +58,8 @@ class Endpoint(NamedTuple):
 class SimulationState(eqx.Module):
     """Where the paths of a run ended, for `simulate(..., start=)`.
 
-    It also holds the run's place in its noise, and what its observers and its solver
-    remember. It is a pytree, and it pickles.
+    It also holds the run's place in its noise, and what its observers, its events and its
+    solver remember. It is a pytree, and it pickles.
 
     Attributes:
         t: The time, which is the run's t1. It is static under `jax.jit`.
@@ -134,11 +135,15 @@ def _type(shape: tuple[int, ...], dtype: Any) -> str:
 
 
 def inputs_from(
-    start: SimulationState, args: PyTree, stages: Stages | None, solver: str
+    start: SimulationState,
+    args: PyTree,
+    stages: Stages | None,
+    events: list[str],
+    solver: str,
 ) -> Inputs:
     """What each path has of its own. `args` is None for a leaf that they share."""
     names = stages.names if stages else []
-    dropped = [x for x in start._memories if x not in names]
+    dropped = [x for x in start._memories if x not in names and not Events.is_name(x)]
     added = [x for x in names if x is not None and x not in start._memories]
     # Stopped paths would move again, or a renamed observer would forget in silence.
     if needed := [x for x in dropped if added or Stages.name_stops(x)]:
@@ -148,4 +153,5 @@ def inputs_from(
         )
     memories = tuple(start._memories.get(x or "") for x in names)
     state = start._solver_state if solver == start._solver else None
-    return Inputs(start.y, args, Earlier(memories, state))
+    earlier = Earlier(memories, state, tuple(map(start._memories.get, events)))
+    return Inputs(start.y, args, earlier)

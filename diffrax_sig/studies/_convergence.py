@@ -14,6 +14,7 @@ from ..backend import Backend, progress_bar
 from ..brownian import Stream
 from ..engine import Outcome
 from ..equations import AbstractSDE, check_sde, choose_solver
+from ..events import check_events, cuts_steps
 from ..signature import flatten
 from ..stepping import name_of
 from ._designs import BySteps, ByTolerance
@@ -78,12 +79,13 @@ def convergence(
             "convergence times its solves, so it cannot run under jit or grad."
         )
     adaptive = steps is None
+    check_events(sde)
     named = _named(sde, solvers, adaptive)
     if not named:
         raise ValueError(
             "solvers is empty; pass at least one, or None for the default."
         )
-    reference = choose_solver(sde, reference, adaptive=adaptive)
+    reference = _chosen(sde, reference, adaptive)
     paths = as_count("paths", paths, least=2, most=_MAX_VALUES // max(sde.size, 1))
     refinement = as_count("refinement", refinement, least=2)
     stream, everyone = Stream.from_key(key), [reference, *named.values()]
@@ -122,8 +124,13 @@ def convergence(
     return Convergence(results, paths, described)
 
 
+def _chosen(sde: AbstractSDE, solver: Any, adaptive: bool) -> Solver:
+    """Steps that events cut are on a tree, as those of varying length are."""
+    return choose_solver(sde, solver, adaptive=adaptive, previsible=cuts_steps(sde))
+
+
 def _named(sde: AbstractSDE, solvers: Any, adaptive: bool) -> dict[str, Solver]:
-    check = lambda solver: choose_solver(sde, solver, adaptive=adaptive)
+    check = lambda solver: _chosen(sde, solver, adaptive)
     if isinstance(solvers, Mapping):
         return {str(name): check(solver) for name, solver in solvers.items()}
     named = {}

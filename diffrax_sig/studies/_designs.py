@@ -48,8 +48,10 @@ from ..engine import (
     save_times,
     status_of,
     tree_for,
+    with_fault,
 )
 from ..equations import AbstractSDE
+from ..events import check_solver_for_events, cuts_steps
 from ..signature import SpaceSpaceLevyArea, SwingLevyArea
 from ..stepping import for_step, traits_of
 
@@ -81,7 +83,7 @@ class ByTolerance:
     ):
         self.backend: Backend | None = backend
         self.levy_area = richest_levy_area(solvers)
-        self.on_tree = any(map(needs_tree, solvers))
+        self.on_tree = any(map(needs_tree, solvers)) or cuts_steps(sde)
         self.sde, self.stream, self.paths, self.dtmin = sde, stream, paths, dtmin
         values = _settings("tolerances", tolerances)
         checked = {
@@ -138,14 +140,15 @@ class BySteps:
         self.finest = common * math.ceil(wanted / common)
         self.describe_finest = f"with {self.finest} steps"
         check_steps(sde, self.finest)
-        on_tree = any(traits_of(x).inner_times for x in solvers)
+        # Solves must agree on W at the time of a jump, which a tree knows.
+        on_tree = any(traits_of(x).inner_times for x in solvers) or cuts_steps(sde)
         on_tree = on_tree or not self._cells_end_on_breaks()
         self.tree_type = richest_levy_area(solvers) if on_tree else None
         if self.tree_type is SpaceSpaceLevyArea:
             raise ValueError(
-                "A solver that reads the Lévy area needs a grid, but breaks lie inside its "
-                "cells or another solver samples in its steps; choose counts whose "
-                "steps end on breaks, or pass reference=diffrax_sig.SPaRK()."
+                "A solver that reads the Lévy area needs a grid, but breaks or events lie "
+                "inside its cells, or another solver samples in its steps; choose counts "
+                "whose steps end on breaks, or pass reference=diffrax_sig.SPaRK()."
             )
 
     def _schedule(self, steps: int) -> Schedule:
@@ -156,16 +159,17 @@ class BySteps:
         return len(self._schedule(self.finest).starts) == self.finest
 
     def solve(self, solver: Solver, steps: int, coupled: bool = True) -> Outcome:
-        sde, traits = self.sde, traits_of(solver)
+        sde, traits, is_cut = self.sde, traits_of(solver), cuts_steps(self.sde)
+        check_solver_for_events(sde, solver)
         cells, schedule = self.finest if coupled else steps, self._schedule(steps)
         span, brownian = abs(sde.t1 - sde.t0), None
         if self.tree_type is not None and (coupled or traits.inner_times):
             tol = max(span / 4 / cells, finest_step(sde) / 16)
             brownian = tree_for(sde, self.tree_type, tol, self.stream)
-        elif traits.reads_cells or traits.levy_area is SwingLevyArea:
+        elif (traits.reads_cells or traits.levy_area is SwingLevyArea) and not is_cut:
             cells = cells if len(schedule.starts) == steps else self.finest
             brownian = grid_for(sde, solver, np.int32(cells), self.stream)
-        if brownian is not None and len(schedule.starts) == steps:
+        if brownian is not None and len(schedule.starts) == steps and not is_cut:
             solver = for_step(solver, cells=np.asarray(cells // steps, np.int32))
         times = np.append(schedule.starts, schedule.ends[-1]).astype(float)
         firsts = np.round((times - times[0]) / span * cells)
@@ -209,7 +213,8 @@ class _CoupledSteps(eqx.Module):
                 (~carry.ok, Status.SOLVER_FAILED),
             )
             ys = jax.tree.map(lambda y: y[None], carry.y)
-            return Outcome(ys, status, self.steps, 0 * status)
+            return Outcome(ys, with_fault(status, carry), self.steps, 0 * status)
 
-        loop = Loop(self.stepper, self.schedule.interval, source, lanes)
+        own = self.stepper.with_keys(None, self.stream, indices)
+        loop = Loop(self.stepper, self.schedule.interval, source, lanes, own)
         return lanes.map(finish)(loop.run(self.steps)[0]), None

@@ -157,6 +157,12 @@ class ControlReader(Reader):
         avals = (x.aval for x in equation.invars)
         return self.call(jax.make_jaxpr(equation.params["loop"].run)(*avals), operands)
 
+    def _read_linear_map(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
+        avals = (x.aval for x in equation.invars)
+        return self.call(
+            jax.make_jaxpr(equation.params["linear"].run)(*avals), operands
+        )
+
     def _read_while(self, equation: Any, operands: list[Value]) -> Sequence[Value]:
         params, avals = equation.params, [x.aval for x in equation.outvars]
         tested, body = params["cond_nconsts"], params["body_jaxpr"]

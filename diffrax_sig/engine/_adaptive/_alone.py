@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool
 
 from ...backend import path_loop, unwritten
 from ...brownian import Stream
-from .._stepper import Carry, Stepper
+from .._carry import Carry
+from .._stepper import Stepper
 from ._controlled import Controlled
-from ._driver import has_stopped
 from ._halving import Halving
 from ._queue import Run
 
@@ -25,7 +25,7 @@ def run_alone(
     """The first carry, and the run. Rows that the path does not reach hold anything."""
     turn, (control, scratch), first = rules.alone(stepper, stream)
     if lost is not None:
-        progress = control.progress._replace(running=~(lost | has_stopped(first)))
+        progress = control.progress._replace(running=~(lost | first.has_ended))
         control = control._replace(progress=progress)
 
     def decide(state: Any, step: Any, verdict: Any) -> tuple:

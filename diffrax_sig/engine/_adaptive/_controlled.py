@@ -15,8 +15,9 @@ from ...brownian import BrownianTree, Stream, oriented
 from ...control import Decision, PrevisibleController
 from ...equations import forward_terms
 from ...observe import Between
+from .._carry import Carry
 from .._outcome import Status
-from .._stepper import Carry, Stepper
+from .._stepper import Stepper
 from ._driver import (
     AbstractDriver,
     Lanes,
@@ -24,7 +25,6 @@ from ._driver import (
     blank_between,
     by_lane,
     draw_between,
-    has_stopped,
 )
 from ._stops import Stops
 
@@ -202,7 +202,7 @@ class Controlled(eqx.Module):
             tried=progress.running,
             kept=keep,
             landed=t0 >= self.stops.at(self.stops.times, progress.segment, 1),
-            ended=has_stopped(after),
+            ended=after.has_ended,
             failures=(
                 (~finite & (keep | stuck), Status.NOT_FINITE),
                 (keep & ~after.ok, Status.SOLVER_FAILED),

@@ -13,7 +13,7 @@ from ...backend import Unrolled
 from ...brownian import Stream
 from ...observe import Between
 from .._outcome import Status, status_of
-from .._stepper import Carry, Stepper
+from .._stepper import Stepper
 from ._stops import Stops
 
 
@@ -118,10 +118,6 @@ def draw_between(stepper: Stepper) -> Callable[[Stream, Progress], Between | Non
         return jax.tree.map(jnp.transpose, stepper.between(streams, progress.accepted))
 
     return draw
-
-
-def has_stopped(carry: Carry) -> Bool[Array, ""]:
-    return jnp.asarray(False) if carry.stopped is None else carry.stopped
 
 
 def by_lane(flags: Bool[Array, " lanes"], if_true: PyTree, if_false: PyTree) -> PyTree:

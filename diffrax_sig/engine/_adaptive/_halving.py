@@ -23,8 +23,9 @@ from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, at, leaves_of, scaled
 from ...observe import Between
 from ...signature import Increment, Piece, half, increment_of, reverse
 from ...stepping import for_step, size
+from .._carry import Carry
 from .._outcome import Status
-from .._stepper import Carry, Stepper
+from .._stepper import Stepper
 from ._drift_errors import foreseen_errors
 from ._driver import (
     AbstractDriver,
@@ -33,7 +34,6 @@ from ._driver import (
     blank_between,
     by_lane,
     draw_between,
-    has_stopped,
     rows_of,
     with_rows,
 )
@@ -246,13 +246,14 @@ class Halving(eqx.Module):
                 "wrap it in diffrax.HalfSolver."
             )
         rests = eqx.tree_equal(after.y, stepper.sde.y0) & (step.h > self.at_rest)
-        too_long = rests | stepper.limit_step(carry, step.t0, step.t1, path)
+        tolerance = jnp.maximum(self.rtol, self.atol)
+        too_long = rests | stepper.limit_step(carry, *step[:2], path, tolerance)
         gaps = foreseen_errors(stepper, carry.y, step.h, path, self.previsible)
         squares = (self._square(x, carry.y, carry.y) for x in gaps)
         foreseen = sum(squares, 2 * like(too_long, step.h))
         square = self._square(error, carry.y, after.y)
         verdict = Verdict(
-            square, foreseen, all_finite(after.y), after.ok, has_stopped(after)
+            square, foreseen, all_finite(after.y), after.ok, after.has_ended
         )
         return after, jax.lax.stop_gradient(verdict)
 

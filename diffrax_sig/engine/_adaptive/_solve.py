@@ -30,16 +30,18 @@ from ...control import (
     check_tolerances,
 )
 from ...equations import AbstractSDE, needs_previsible_steps
+from ...events import check_solver_for_events
 from ...signature import Increment, SwingLevyArea
 from ...stepping import traits_of
+from .._carry import Carry
 from .._inputs import Inputs
-from .._outcome import Outcome, Status, has_nan
+from .._outcome import Outcome, Status, has_nan, with_fault
 from .._paths import finest_step, tree_for
 from .._stages import Stages
-from .._stepper import Carry, Stepper, without_span
+from .._stepper import Stepper
 from ._alone import run_alone
 from ._controlled import Controlled
-from ._driver import Progress, by_lane, has_stopped
+from ._driver import Progress, by_lane
 from ._halving import Halving
 from ._queue import Batch, Run
 from ._reverse import run
@@ -111,6 +113,7 @@ class AdaptiveSteps(eqx.Module):
         def number(x: Any) -> Any:
             return (jnp if is_traced(x) else np).asarray(x, sde.time_dtype)
 
+        check_solver_for_events(sde, solver)
         ts = ts if stages is None else stages.times
         traits, span = traits_of(solver), abs(sde.t1 - sde.t0)
         levy_area, previsible = (
@@ -197,7 +200,7 @@ class AdaptiveSteps(eqx.Module):
                 previsible and sde.jumps_in_time,
             )
         rows = ts.size if is_traced(ts) else int(np.sum(ts != ts.dtype.type(sde.t1)))
-        stepper = Stepper(without_span(sde), solver, stages)
+        stepper = Stepper(sde.without_span(), solver, stages)
         return AdaptiveSteps(stepper, rules, stream, inputs, rows, stop_on_failure)
 
     def checked_against(
@@ -233,6 +236,7 @@ class AdaptiveSteps(eqx.Module):
     def __call__(self, indices: Int[Array, "*paths"]) -> tuple[Outcome, None]:
         lanes, streams = Lanes.of(indices), self.stream.child(indices)
         own = self.inputs and self.inputs.own(self.stepper, indices)
+        own = self.stepper.with_keys(own, self.stream, indices)
         own, lost = lanes.map(self._with_finite_start)(own)
         if lanes.count is None:
             stepper = self.stepper.with_own(own)
@@ -252,7 +256,7 @@ class AdaptiveSteps(eqx.Module):
         starts, count = jax.vmap(start)(own, streams), indices[-1] - indices[0] + 1
         paths, first = len(indices), from_cells(starts)
         lanes = min(paths, max(_FEWEST_LANES, paths // _PATHS_PER_LANE))
-        idle = None if lost is None else lost | has_stopped(first)
+        idle = None if lost is None else lost | first.has_ended
         options = lanes, self.rows, self.stop_on_failure, idle
         found = from_cells(run(Batch(driver, starts, own, streams, count, *options)))
         by_path = lambda x: x.reshape(paths, self.rows, *x.shape[1:])
@@ -270,6 +274,7 @@ class AdaptiveSteps(eqx.Module):
         self, own: Any, lost: Array | None, first: Carry, found: Run
     ) -> Outcome:
         (carry, saved, progress), stops = found, self.rules.stops
+        progress = progress._replace(status=with_fault(progress.status, carry))
         if lost is not None:
             status = jnp.where(lost, Status.NOT_FINITE.value, progress.status)
             first = first._replace(y=_nan_where(lost, first.y))
@@ -283,7 +288,8 @@ class AdaptiveSteps(eqx.Module):
         end = end._replace(y=None if only_end else _nan_where(failed, end.y))
         undefined = ~failed & has_nan(observed)
         status = jnp.where(undefined, Status.OBSERVED_NAN.value, progress.status)
-        return Outcome(ys, status, progress.accepted, progress.rejected, observed, end)
+        counts, events = progress[3:], self.stepper.occurrences(carry)
+        return Outcome(ys, status, *counts, observed, end, events)
 
     def _at_save_times(
         self, first: Any, rows: Any, last: Any, progress: Progress

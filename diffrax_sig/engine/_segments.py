@@ -1,0 +1,274 @@
+"""A step of an equation with events.
+
+Most steps meet none. So a step is first taken whole, with a cheap test of each event, and
+only if one may have happened is it taken again, a segment at a time: move up to the next
+event, cut the segment short if it crosses a threshold, reflect it, show it to the stages,
+and then let that one event jump.
+"""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._numerics import all_finite, like, select
+from ..backend import repeat_while
+from ..brownian import Between, Noises, Parts, Remainder
+from ..equations import forward_terms
+from ..events import EventMemories, Events, Fault
+from ..observe import Reflection, Stretch
+from ..signature import flatten
+from ._carry import Carry, Solved
+
+if TYPE_CHECKING:
+    from ._stepper import Stepper
+
+Time = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+MOST_EVENTS_IN_A_STEP = 10_000
+
+# The slots of the stream for the noise inside steps. A cut takes up to three normals.
+_CUT, _AREAS, _BETWEEN, _CROSSING = 0, 2, 3, 4
+
+
+class _Progress(NamedTuple):
+    """Part of the way through a step.
+
+    Attributes:
+        t: How far, on the solver's clock.
+        error: The largest of the segments' estimates.
+        is_certain: No threshold was crossed by chance. To reject the step for what follows
+            from that would make crossings rarer, so later errors do not count.
+    """
+
+    carry: Carry
+    t: Time
+    rest: Remainder | None
+    error: PyTree[Array] | None
+    is_certain: Flag
+    turns: Int[Array, ""]
+    goes_on: Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class Segments:
+    """The step from t0 to t1 on the solver's clock. `whole` is how it goes without events."""
+
+    stepper: "Stepper"
+    t0: Time
+    t1: Time
+    path: diffrax.AbstractBrownianPath
+    whole: Stretch
+
+    @functools.cached_property
+    def events(self) -> Events:
+        return Events(self.whole)
+
+    @functools.cached_property
+    def parts(self) -> Parts:
+        return Parts(self.path, self.t0, self.t1, self.events.thresholds is not None)
+
+    def begin(self, carry: Carry) -> Carry:
+        """With the events that are due at t0 itself."""
+        if not self.events.may_be_due_at_start:
+            return carry
+        goes_on = self._goes_on(carry, self.t0, self.t0)
+        first = _Progress(carry, self.t0, None, None, np.True_, jnp.int32(0), goes_on)  # pyright: ignore
+        return self._repeated(first, None).carry
+
+    def finish(
+        self, carry: Carry, solved: Solved
+    ) -> tuple[Carry, PyTree[Array] | None]:
+        """The carry at t1 and the estimate of its error, from the solver's whole step."""
+        assert carry.events is not None
+        events, step = self.events, self.whole
+        memories, is_due, is_bad = events.advanced(carry.events, step)
+        plain = self._projected(self._observed(carry, solved, step, memories), self.t1)
+        if not (events.cut_steps or events.walls):
+            return plain, solved.error
+        is_rare = (is_due | is_bad | events.are_near()) & ~carry.has_ended
+        carry, error = _either(is_rare, carry, plain), solved.error
+        rest = self.parts.start() if events.cut_steps else None
+        if error is not None:
+            error = jax.tree.map(lambda x: jnp.where(is_rare, 0, abs(x)), error)
+        first = _Progress(carry, self.t0, rest, error, np.True_, jnp.int32(0), is_rare)  # pyright: ignore
+        last = self._repeated(first, solved)
+        return last.carry, last.error
+
+    def _repeated(self, first: _Progress, whole: Solved | None) -> _Progress:
+        # No turn changes the keys, so they stay out of the loop.
+        keys = _memories(first.carry).keys
+        keyed = lambda x, keys: x._replace(
+            carry=x.carry._replace(events=x.carry.events._replace(keys=keys))
+        )
+        turn = lambda x: keyed(self._turn(keyed(x, keys), whole), ())
+        return keyed(repeat_while(lambda x: x.goes_on, turn, keyed(first, ())), keys)
+
+    def _turn(self, at: _Progress, whole: Solved | None) -> _Progress:
+        """Up to the next event, if there is a step to take, and through its jump."""
+        events, end = self.events, self.t0 if whole is None else self.t1
+        times = self._next_times(at.carry, at.t)
+        count = events.thresholds.count if events.thresholds else 0
+        crossed = jnp.zeros(count, bool)
+        if whole is not None and not times:
+            at, _ = self._moved(at, end, whole)
+        elif whole is not None:
+            t = functools.reduce(jnp.minimum, times, end)
+            moved = lambda: self._moved(at, t, whole)
+            at, crossed = jax.lax.cond(t > at.t, moved, lambda: (at, crossed))
+        carry, is_live = at.carry, ~at.carry.has_ended & all_finite(at.carry.y)
+        now, memories, y = self._time(at.t), _memories(carry), carry.y
+        due = [is_live & (time <= at.t) for time in times]
+        memories, y, fired = events.fired(memories, now, y, due, is_live & crossed)
+        if events.walls and times:
+            memories, y, pushes = events.confined(memories, now, y)
+            memories = events.pushed(memories, now, pushes)
+        carry = self._jumped(carry._replace(events=memories), at.t, y, fired)
+        carry = self._restarted(self._projected(carry, at.t, restart=False))
+        goes_on, turns = self._goes_on(carry, at.t, end), at.turns + 1
+        piles_up = goes_on & (turns > MOST_EVENTS_IN_A_STEP)
+        carry = carry._replace(events=_memories(carry).failed(piles_up, Fault.PILED_UP))
+        return at._replace(carry=carry, turns=turns, goes_on=goes_on & ~piles_up)
+
+    def _time(self, t: Time) -> Time:
+        return self.stepper.sde.direction * t
+
+    def _next_times(self, carry: Carry, t: Time) -> list[Time]:
+        return self.events.next_times(_memories(carry), self._time(t), carry.y)
+
+    def _goes_on(self, carry: Carry, t: Time, end: Time) -> Flag:
+        soonest = functools.reduce(jnp.minimum, self._next_times(carry, t), np.inf)
+        return ((t < end) | (soonest <= end)) & ~carry.has_ended & all_finite(carry.y)
+
+    def _moved(self, at: _Progress, t: Time, whole: Solved) -> tuple[_Progress, Array]:
+        """On to t, or to a threshold before it, and the entries that cross there."""
+        events, carry, memories = self.events, at.carry, _memories(at.carry)
+        solved, step, rest = whole, self.whole, at.rest
+        if events.cut_steps:
+            path, rest = self.parts.take(rest, at.t, t, self._normals(memories, _CUT))
+            solved = jax.lax.cond(
+                (at.turns == 0) & (t == self.t1),
+                lambda: _as_arrays(whole),
+                lambda: _as_arrays(self.stepper.solve(carry, at.t, t, path)),
+            )
+            step = self.stepper.stretch(at.t, t, carry.y, solved.y, path, None)
+        step = dataclasses.replace(step, between=Between(self._inside(memories)[0]))
+        error, is_certain, crossed = at.error, at.is_certain, jnp.zeros(0, bool)
+        if error is not None:
+            larger = lambda old, new: jnp.maximum(
+                old, jnp.where(is_certain, abs(new), 0)
+            )
+            error = jax.tree.map(larger, error, jax.lax.stop_gradient(solved.error))
+        if events.thresholds and rest is not None:
+            crossing = events.thresholds.crossing(
+                step, lambda n: self._inside(memories, n)
+            )
+            crossed, t = crossing.mask, self._time(crossing.t)
+            is_certain = is_certain & (~crossed.any() | events.thresholds.is_past(step))
+            unused, areas = (
+                flatten(step.W) - flatten(crossing.W),
+                self._normals(memories, _AREAS),
+            )
+            again = functools.partial(self.parts.returned, rest, unused, t, areas)
+            rest, step = (
+                jax.lax.cond(crossed.any(), again, lambda: rest),
+                crossing.part_of(step),
+            )
+        memories, pushes = memories._replace(parts=memories.parts + 1), None
+        if events.walls:
+            memories, step, pushes = self._reflected(memories, step)
+        memories, _, is_bad = events.advanced(memories, step)
+        memories = memories.failed(is_bad & all_finite(step.y1), Fault.BAD_RATE)
+        carry = self._observed(carry, solved, step, memories)
+        if pushes is not None:
+            pushes = jnp.where(carry.has_ended, 0, pushes)
+            carry = carry._replace(
+                events=events.pushed(_memories(carry), step.t1, pushes)
+            )
+        return _Progress(
+            carry, t, rest, error, is_certain, at.turns, at.goes_on
+        ), crossed
+
+    def _reflected(
+        self, memories: EventMemories, step: Stretch
+    ) -> tuple[EventMemories, Stretch, Array]:
+        walls, t = self.events.walls, self.whole.inside(step.t1)
+        assert walls
+        memories, y, pushes = self.events.confined(
+            memories, step.t1, *walls.reflected(step)
+        )
+        reflection = Reflection(step.y1, lambda y: walls.confined(t, y)[0])
+        return memories, dataclasses.replace(step, y1=y, reflection=reflection), pushes
+
+    def _normals(self, memories: EventMemories, slot: int) -> Any:
+        """Those of the next cut."""
+        W, stream = flatten(self.whole.W), memories.stream(-1)
+        draw = lambda count: stream.draws(memories.cuts, count, W.size, slot)
+        return lambda count: [like(z, W) for z in draw(count)]
+
+    def _inside(self, memories: EventMemories, number: Any = None) -> list[Noises]:
+        """The normals of a segment's bridge, or those of a try at its crossing."""
+        size, stream = flatten(self.whole.W).size, memories.stream(-1)
+        if number is None:
+            return stream.draws(memories.parts, 1, size, _BETWEEN)
+        stream = stream._replace(key1=stream.key1 + number.astype(np.uint32))
+        return stream.draws(memories.parts, 2, size, _CROSSING)
+
+    def _observed(
+        self, carry: Carry, solved: Solved, step: Stretch, memories: EventMemories
+    ) -> Carry:
+        after = self.stepper.observe(carry, solved._replace(y=step.y1), step)
+        if after.stopped is not None:
+            memories = _either(after.stopped, carry.events, memories)
+        return after._replace(events=memories)
+
+    def _projected(self, carry: Carry, t: Time, *, restart: bool = True) -> Carry:
+        given = _memories(carry), self._time(t), carry.y, ~carry.has_ended
+        memories, y, changed = self.events.projected(*given)
+        if changed is False:
+            return carry
+        carry = self._jumped(carry._replace(events=memories), t, y, changed)
+        return self._restarted(carry) if restart else carry
+
+    def _jumped(self, carry: Carry, t: Time, y: PyTree, happened: Any) -> Carry:
+        stages, before = self.stepper.stages, carry.y
+        if stages is None or carry.memories is None or happened is False:
+            return carry._replace(y=y)
+        now, none = self._time(t), jax.tree.map(jnp.zeros_like, self.whole.W)
+        jump = dataclasses.replace(self.whole, t0=now, t1=now, y0=before, y1=y, W=none)
+        memories, stopped = stages.apply_jump(
+            carry.memories, jump, carry.stopped, happened
+        )
+        return carry._replace(y=y, memories=memories, stopped=stopped)
+
+    def _restarted(self, carry: Carry) -> Carry:
+        """What a solver remembers, such as the last force, may be of another state."""
+        sde, solver, ends = self.stepper.sde, self.stepper.solver, (self.t0, self.t1)
+        if not jax.tree.leaves(carry.solver_state):
+            return carry
+        terms = forward_terms(sde, self.path, solver, step=ends)
+        state = solver.init(terms, *ends, carry.y, sde.args)
+        return carry._replace(
+            solver_state=jax.tree.map(like, state, carry.solver_state)
+        )
+
+
+def _memories(carry: Carry) -> EventMemories:
+    assert carry.events is not None
+    return carry.events
+
+
+def _either(flag: Flag, if_true: Any, if_false: Any) -> Any:
+    """It leaves alone what both share, such as a long record of times."""
+    choose = lambda a, b: a if a is b else select(flag, a, b)
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def _as_arrays(solved: Solved) -> Solved:
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), solved)

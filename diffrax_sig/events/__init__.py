@@ -1,0 +1,41 @@
+"""What changes a path's state, for `SDE(..., events=)`: jumps, resets and walls."""
+
+from ._base import Fault, Occurrences
+from ._checks import (
+    check_events,
+    check_solver_for_events,
+    cuts_steps,
+    warn_of_full_records,
+)
+from ._derivatives import (
+    missed_derivative,
+    missed_parameters,
+    misses_args,
+    with_event_warnings,
+)
+from ._group import EventMemories, Events
+from ._jumps import Jumps
+from ._project import Project
+from ._reflect import Reflect
+from ._reset import Reset
+from ._scheduled import Scheduled
+
+__all__ = [
+    "EventMemories",
+    "Events",
+    "Fault",
+    "Jumps",
+    "Occurrences",
+    "Project",
+    "Reflect",
+    "Reset",
+    "Scheduled",
+    "check_events",
+    "check_solver_for_events",
+    "cuts_steps",
+    "missed_derivative",
+    "missed_parameters",
+    "misses_args",
+    "warn_of_full_records",
+    "with_event_warnings",
+]

@@ -1,0 +1,131 @@
+"""What a derivative along a path misses of its events.
+
+It holds the number of events fixed. So it is right in the size of a jump and in the place
+of a wall, but not in anything that makes jumps more or less likely.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._numerics import replaced
+from ..equations import AbstractSDE
+from ..observe import influence, warning_in_derivatives
+from ..tracing import (
+    differentiated,
+    read_field,
+    warn_if_differentiated,
+    without_closure,
+)
+from ._base import AbstractJumpEvent, point_of
+from ._jumps import Jumps
+from ._project import Project
+from ._reset import Reset
+from ._scheduled import Scheduled
+
+_BIASED = (
+    "This derivative is biased: {}, and a derivative along a path holds its events fixed. "
+    "Differentiate diffrax_sig.expectation, which takes differences across them."
+)
+_PARAMETER = "a parameter sets the rate, the time or the kind of a jump"
+
+
+def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
+    """Why the derivatives of a mean are wrong in every parameter, if they are.
+
+    Without `wraps`, a jump of `Project` does not count: an angle has the same slope.
+    """
+    events = sde.event_list
+    if any(isinstance(x, Jumps) and x.reading.reads_state for x in events):
+        return "the rate of a jump depends on the state"
+    is_random = any(isinstance(x, Jumps) for x in events)
+    for x in events:
+        if isinstance(x, Reset) and (is_random or influence(x.fn, sde) != "none"):
+            return "whether a path is reset jumps with the parameters"
+    for function, (t, y, *rest) in _maps(sde, wraps):
+        value = lambda t, y, x: x[0](t, y, *x[1:])
+        if _may_jump(read_field(value, t, y, (function, *rest)).in_state):
+            return "the state after an event is not continuous in that before it"
+    return None
+
+
+def missed_parameters(sde: AbstractSDE, rows: PyTree = None) -> list[Array]:
+    """Values that have a derivative only if a path's own is wrong for that reason.
+
+    `rows` is like `sde.args`, with the leaves that differ by path.
+    """
+    if sde.event_list and jax.tree.leaves(rows):
+        own = jax.tree.map(lambda x: x[0], rows)
+        sde = replaced(sde, args=eqx.combine(own, sde.args))
+    found = [x.ts for x in sde.event_list if isinstance(x, Scheduled)]
+    found += [x.rate(*point_of(sde)) for x in sde.event_list if isinstance(x, Jumps)]
+    for function, arguments in _maps(sde, wraps=False):
+        found += _tracers_that_jump(function, *arguments)
+    return found
+
+
+def misses_args(sde: AbstractSDE) -> str | None:
+    """Why the derivative in some number of `sde.args` is wrong, if it is."""
+    numbers, rest = eqx.partition(sde.args, eqx.is_inexact_array)
+    flags = []
+
+    def look(numbers: PyTree) -> None:
+        moved = replaced(sde, args=eqx.combine(numbers, rest))
+        flags.extend(differentiated(missed_parameters(moved)))
+
+    if sde.event_list:
+        jax.eval_shape(lambda x: jax.jvp(look, (x,), (x,)), numbers)
+    return _PARAMETER if any(flags) else None
+
+
+def with_event_warnings(sde: AbstractSDE, rows: PyTree, results: PyTree) -> PyTree:
+    """What a run gave, with a warning in each derivative whose mean would mislead."""
+    if not sde.event_list:
+        return results
+    if reason := missed_derivative(sde, wraps=False):
+        sources = eqx.filter(
+            (sde.args, rows, missed_parameters(sde, rows)), eqx.is_array
+        )
+        return warning_in_derivatives(results, _BIASED.format(reason), source=sources)
+    warn_if_differentiated(missed_parameters(sde, rows), _BIASED.format(_PARAMETER))
+    return results
+
+
+def _maps(sde: AbstractSDE, wraps: bool) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    """Each function that gives a new state, with arguments for it."""
+    for x in sde.event_list:
+        if isinstance(x, AbstractJumpEvent):
+            yield x.jump, x.jump_example(sde)
+        elif wraps and isinstance(x, Project):
+            yield x.fn, point_of(sde)
+
+
+def _tracers_that_jump(function: Any, t: Any, y: Any, args: PyTree, *more: Any) -> list:
+    """Of those that it reads, such as the chance that a jump is upwards."""
+    (leaves, structure), held = jax.tree.flatten((t, y, more)), []
+    types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
+
+    def on_leaves(xs: list[Array]) -> Any:
+        t, y, more = structure.unflatten(xs)
+        return function(t, y, args, *more)
+
+    run, _ = without_closure(on_leaves, types, held)
+
+    def jumps_in(chosen: list[int]) -> bool:
+        def value(_: Any, xs: list[Array], own: list[Array]) -> Any:
+            moved = dict(zip(chosen, xs, strict=True))
+            return run([*own, *(moved.get(k, x) for k, x in enumerate(held))])
+
+        reading = read_field(value, np.zeros(()), [held[k] for k in chosen], leaves)
+        return _may_jump(reading.in_state)
+
+    real = [k for k, x in enumerate(held) if eqx.is_inexact_array(x)]
+    return [held[k] for k in real if jumps_in([k])] if real and jumps_in(real) else []
+
+
+def _may_jump(flaws: Any) -> bool:
+    return "jump" in flaws or "unknown operation" in flaws

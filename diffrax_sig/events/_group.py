@@ -1,0 +1,285 @@
+"""All of an equation's events, as they act together on one step of one path."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree, UInt32
+
+from .._numerics import all_finite, from_arrays, to_arrays
+from ..brownian import Slot, Stream
+from ..equations import AbstractSDE, is_event
+from ..observe import Stretch
+from ._barriers import Barriers, Entries
+from ._base import (
+    AbstractJumpEvent,
+    AbstractRecordedEvent,
+    Fault,
+    Flag,
+    Memory,
+    Occurrences,
+    Time,
+    Y,
+)
+from ._jumps import Jumps
+from ._project import Project
+from ._reflect import Reflect
+from ._reset import Reset
+from ._thresholds import Thresholds
+from ._walls import Walls
+
+Key = UInt32[Array, " 2"]
+_PLACE = " as events"
+_SHARED = f"the noise{_PLACE}"
+
+
+class EventMemories(NamedTuple):
+    """What one path's events remember.
+
+    Attributes:
+        keys: That of each event's stream, and last that of the noise inside steps.
+        each: That of each event.
+        cuts: How many events have cut steps. It numbers the noise of the next cut, which
+            solves with other steps so share.
+        parts: How many parts of steps have been looked into.
+        fault: A `Fault`, or 0.
+    """
+
+    keys: tuple[Key, ...]
+    each: tuple[Memory, ...]
+    cuts: Int[Array, ""]
+    parts: Int[Array, ""]
+    fault: Int[Array, ""]
+
+    def stream(self, k: int) -> Stream:
+        return Stream(*self.keys[k])
+
+    def with_memory(self, k: int, memory: Memory) -> "EventMemories":
+        return self._replace(each=(*self.each[:k], memory, *self.each[k + 1 :]))
+
+    def with_own(self, k: int, own: Any) -> "EventMemories":
+        return self.with_memory(k, self.each[k]._replace(own=own))
+
+    def failed(self, holds: Any, fault: Fault) -> "EventMemories":
+        """A path keeps its first fault."""
+        if holds is False:
+            return self
+        is_new = holds & (self.fault == 0)
+        return self._replace(fault=jnp.where(is_new, np.int32(fault), self.fault))
+
+
+@dataclasses.dataclass(frozen=True)
+class Events:
+    """The events of the equation of `step`, in that step. They act in their own order."""
+
+    step: Stretch
+
+    @staticmethod
+    def names(sde: AbstractSDE) -> list[str]:
+        """By which a later run knows each memory, in the order of `EventMemories.keys`."""
+        pairs = jax.tree.leaves_with_path(sde.events, is_event)
+        names = [f"{x.name}{_PLACE}{jax.tree_util.keystr(path)}" for path, x in pairs]
+        return names and [*names, _SHARED]
+
+    @staticmethod
+    def is_name(name: str) -> bool:
+        return name.partition(" as ")[2].startswith("events")
+
+    @staticmethod
+    def results(sde: AbstractSDE, memories: EventMemories) -> PyTree[Occurrences]:
+        pairs = zip(_members(sde), memories.each, strict=True)
+        results = (event.result(memory, sde.time_dtype) for event, memory in pairs)
+        return jax.tree.structure(sde.events, is_event).unflatten(results)
+
+    @staticmethod
+    def kept(sde: AbstractSDE, memories: EventMemories) -> dict[str, list[Array]]:
+        """For a later run, by name."""
+        parts = zip(memories.keys, [*memories.each, memories[2:4]], strict=True)
+        return dict(zip(Events.names(sde), map(to_arrays, parts), strict=True))
+
+    @staticmethod
+    def result_bytes(sde: AbstractSDE) -> int:
+        """About, for one path. The state that a later run takes has a copy."""
+        numbers = sum(np.prod(x.shape) * (x.record + 2) for x in _members(sde))
+        return 2 * int(numbers) * sde.time_dtype.itemsize
+
+    def of_kind(self, kind: Any) -> Iterator[tuple[int, Any]]:
+        members = enumerate(_members(self.step.sde))
+        return ((k, x) for k, x in members if isinstance(x, kind))
+
+    def has(self, kind: Any) -> bool:
+        return any(self.of_kind(kind))
+
+    def _barriers(self, group: Any, kind: Any) -> Any:
+        events = [x for _, x in self.of_kind(kind)]
+        return group(events, self.step) if events else None
+
+    @functools.cached_property
+    def thresholds(self) -> Thresholds | None:
+        return self._barriers(Thresholds, Reset)
+
+    @functools.cached_property
+    def walls(self) -> Walls | None:
+        return self._barriers(Walls, Reflect)
+
+    @property
+    def cut_steps(self) -> bool:
+        return self.has(AbstractJumpEvent)
+
+    @property
+    def may_be_due_at_start(self) -> bool:
+        return not all(isinstance(x, Jumps) for _, x in self.of_kind(AbstractJumpEvent))
+
+    def start(
+        self, key: Key, earlier: Sequence[list[Array] | None]
+    ) -> tuple[EventMemories, Y]:
+        """At the start of the step. `earlier` is by `names`, if the run goes on."""
+        step, members = self.step, _members(self.step.sde)
+        # What is new in a later run must not repeat the numbers of an earlier one.
+        bits = jax.lax.bitcast_convert_type(step.t0.astype(np.float32), np.uint32)
+        number = bits + np.uint32(1) if earlier else 0
+
+        def begun(k: int, event: AbstractRecordedEvent | None) -> tuple[Key, Any]:
+            stream = Stream(*Stream(*key).words(number, Slot.EVENTS, offset=k))
+            memory = event.start(stream, step) if event else (jnp.int32(0),) * 2
+            first, leaves = (jnp.stack(stream), memory), earlier and earlier[k - 1]
+            return _resumed(event, first, leaves, step) if leaves else first
+
+        keys, each = zip(*(begun(k + 1, x) for k, x in enumerate(members)), strict=True)
+        shared, counters = begun(0, None)
+        memories, y = (
+            EventMemories((*keys, shared), each, *counters, jnp.int32(0)),
+            step.y0,
+        )
+        if self.walls:
+            t = step.inside(step.t0)
+            memories = memories.failed(self.walls.is_outside(t, y), Fault.OUTSIDE)
+            y = self.walls.confined(t, y)[0]
+        return memories, y
+
+    def advanced(self, memories: EventMemories, step: Stretch) -> tuple[Any, Any, Any]:
+        """After a step or a part of one, whether an event is due, and if a rate was bad."""
+        due, bad = [], []
+        for k, event in self.of_kind(AbstractJumpEvent):
+            own, is_due, is_bad = event.advanced(memories.each[k].own, step)
+            memories, due, bad = (
+                memories.with_own(k, own),
+                [*due, is_due],
+                [*bad, is_bad],
+            )
+        return memories, any_of(due), any_of(bad)
+
+    def are_near(self) -> Any:
+        """Whether the step may have met a barrier."""
+        return any_of(x.are_near(self.step) for x in (self.thresholds, self.walls) if x)
+
+    def next_times(self, memories: EventMemories, t: Time, y: Y) -> list[Time]:
+        """Of those that cut steps, on the solver's clock."""
+        pairs = self.of_kind(AbstractJumpEvent)
+        return [x.next_time(memories.each[k].own, t, y, self.step) for k, x in pairs]
+
+    def fired(
+        self, memories: EventMemories, t: Time, y: Y, due: list[Flag], crossed: Any
+    ) -> tuple[EventMemories, Y, Any]:
+        """After the first that is `due` or has `crossed`, if any, and whether there was."""
+        step, before, any_fired, any_due = self.step, y, False, False
+        masks = iter(self.thresholds.by_event(crossed) if self.thresholds else ())
+        for (k, event), is_due in zip(
+            self.of_kind(AbstractJumpEvent), due, strict=True
+        ):
+            mask = event.happens(t, before, step)
+            if isinstance(event, Reset):
+                mask, is_due = mask | (own := next(masks)), is_due | own.any()
+            mask = mask & is_due & jnp.logical_not(any_fired)
+            old, stream, fires = memories.each[k], memories.stream(k), mask.any()
+            new = event.noted(old, t, mask)
+
+            def jumped(
+                y: Y, event: Any = event, parts: Any = (old, new, stream, mask)
+            ) -> Any:
+                old, new, stream, mask = parts
+                y = event.jumped(old, stream, t, y, mask, step)
+                y, is_stuck = event.cleared(t, y, mask, step)
+                return y, event.rewound(new, stream, t, step), jnp.asarray(is_stuck)
+
+            held = lambda y, own=old.own: (y, own, jnp.asarray(False))
+            y, own, is_stuck = jax.lax.cond(fires, jumped, held, y)
+            memories = memories.with_memory(k, new._replace(own=own))
+            memories = memories.failed(is_stuck, Fault.STILL_TRUE)
+            any_fired, any_due = any_fired | fires, any_due | is_due
+        return memories._replace(cuts=memories.cuts + jnp.int32(any_due)), y, any_fired
+
+    def confined(
+        self, memories: EventMemories, t: Time, y: Y, pushes: Entries | float = 0.0
+    ) -> tuple[EventMemories, Y, Entries]:
+        """The state inside the walls, and the pushes with those that this took."""
+        assert self.walls
+        y, more = self.walls.confined(inside := self.step.inside(t), y)
+        is_behind = (self.walls.values(inside, y) < 0).any() & all_finite(y)
+        return memories.failed(is_behind, Fault.OUTSIDE), y, pushes + more
+
+    def pushed(
+        self, memories: EventMemories, t: Time, pushes: Entries
+    ) -> EventMemories:
+        assert self.walls
+        pairs = zip(self.of_kind(Reflect), self.walls.by_event(pushes), strict=True)
+        for (k, event), push in pairs:
+            memory = event.noted(memories.each[k], t, push > 0)
+            memories = memories.with_memory(k, memory._replace(own=memory.own + push))
+        return memories
+
+    def projected(
+        self, memories: EventMemories, t: Time, y: Y, holds: Any
+    ) -> tuple[EventMemories, Y, Any]:
+        """Unless the flag is False, and whether that changed the state."""
+        changes = []
+        for k, event in self.of_kind(Project):
+            new = event.fn(t, y, self.step.args)
+            changes.append(holds & jnp.logical_not(eqx.tree_equal(new, y)))
+            y = jax.tree.map(lambda a, b: jnp.where(holds, a, b), new, y)
+            memories = memories.with_memory(
+                k, event.noted(memories.each[k], t, changes[-1])
+            )
+        return memories, y, any_of(changes)
+
+    def limit_step(self, tolerance: Any) -> Any:
+        """Whether an adaptive step is too long. It reads neither y1 nor the noise."""
+        step = self.step
+        flags = [x.is_too_long(step, tolerance) for _, x in self.of_kind(Jumps)]
+        if barriers := self._barriers(Barriers, Reset | Reflect):
+            if self.walls and not self.walls.are_flat:
+                # No estimate sees the error of a wall's curvature, which falls with h.
+                longer = jnp.maximum(1, 0.1 * jax.lax.rsqrt(tolerance))
+                step = dataclasses.replace(
+                    step, t1=step.t0 + longer * (step.t1 - step.t0)
+                )
+            flags.append(barriers.are_crowded(step))
+        return any_of(flags)
+
+
+def any_of(flags: Any) -> Any:
+    """False itself if each is known to be, so that nothing need be traced for it."""
+    return functools.reduce(operator.or_, (x for x in flags if x is not False), False)
+
+
+def _members(sde: AbstractSDE) -> list[AbstractRecordedEvent]:
+    return sde.event_list  # pyright: ignore[reportReturnType]
+
+
+def _resumed(event: Any, first: Any, leaves: list[Array], step: Stretch) -> Any:
+    found = from_arrays(first, leaves)
+    if found is None:
+        raise ValueError(
+            f"{event.name} cannot go on from start, where its memory has other shapes; "
+            "give it the same record, and as many entries, in both runs."
+        )
+    key, memory = found
+    return (
+        (key, memory._replace(own=event.resumed(memory.own, step))) if event else found
+    )
