@@ -40,15 +40,19 @@ def _repeated(goes_on: Any, turn: Any, state: Any) -> Any:
 @functools.partial(_repeated.defjvp, symbolic_zeros=True)
 def _(primals: tuple, tangents: tuple) -> tuple:
     goes_on, turn, state = primals
-    given = jax.tree.map(lambda x: not isinstance(x, SymbolicZero), tangents[1:])
+    given = jax.tree.map(lambda x: not _is_zero(x), tangents[1:])
     loop = _Loop(given[0], _moving(goes_on, turn, state, given))
     count, end = repeat_while(
         lambda x: goes_on(x[1]), lambda x: (x[0] + 1, turn(x[1])), (jnp.int32(0), state)
     )
-    filled = lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
+    filled = lambda x: jnp.zeros(x.shape, x.dtype) if _is_zero(x) else x
     changes = jax.tree.map(filled, eqx.filter(tangents[1:], loop.flags))
     change = _linear(loop.pushed, loop.pulled, (count, turn, state), changes)
     return end, eqx.combine(change, zero_from_primal(end, symbolic_zeros=True))
+
+
+def _is_zero(x: Any) -> bool:
+    return isinstance(x, SymbolicZero)
 
 
 def _moving(goes_on: Any, turn: Any, state: Any, given: Any) -> Any:

@@ -114,7 +114,7 @@ def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:
 
     def result(_: Any, ends: tuple, stepper: Stepper) -> PyTree[Array]:
         t0, t1, path, between = any_step(stepper)
-        step = stepper.stretch(t0, t1, *ends, path, between)
+        step = stepper.stretch(t0, t1, ends[0], ends[1], path, between)
         memory = stage.init(step)[0]
         for _ in range(2):  # The first update may meet only constants.
             memory = stage.apply(memory, step)[0]

@@ -137,11 +137,21 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         """The state after its jump, and whether that leaves it due for good."""
         return y, False
 
-    def jumped(
-        self, memory: Memory, stream: Stream, t: Time, y: Y, mask: Mask, step: Stretch
-    ) -> Y:
-        words = jnp.stack(stream.words(memory.count.sum(dtype=np.int32), _MARK))
-        return self.jump(t, y, step.args, words, *[mask] * bool(self.shape))
+    def fired(
+        self, old: Memory, stream: Stream, t: Time, y: Y, mask: Mask, step: Stretch
+    ) -> tuple[Memory, Y, Flag]:
+        """After a jump of the mask's entries, if it has any, and whether it is still due."""
+        new = self.noted(old, t, mask)
+
+        def jumped() -> tuple[Any, Y, Flag]:
+            words = jnp.stack(stream.words(old.count.sum(dtype=np.int32), _MARK))
+            after = self.jump(t, y, step.args, words, *[mask] * bool(self.shape))
+            after, is_stuck = self.cleared(t, after, mask, step)
+            return self.rewound(new, stream, t, step), after, jnp.asarray(is_stuck)
+
+        held = lambda: (old.own, y, jnp.asarray(False))
+        own, after, is_stuck = jax.lax.cond(mask.any(), jumped, held)
+        return new._replace(own=own), after, is_stuck
 
     def jump_example(self, sde: AbstractSDE) -> tuple[Any, ...]:
         """Arguments of the traced `jump`, which takes a key as its two words."""

@@ -63,6 +63,7 @@ def check_events(sde: AbstractSDE) -> None:
 
 
 def warn_of_full_records(results: PyTree[Occurrences]) -> None:
+    """If a path had more events than its record holds, as far as that is known."""
     pairs = jax.tree.leaves_with_path(results, lambda x: isinstance(x, Occurrences))
     for path, x in pairs:
         record = x.times.shape[-1]

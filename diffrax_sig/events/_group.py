@@ -148,15 +148,15 @@ class Events:
         def begun(k: int, event: AbstractRecordedEvent | None) -> tuple[Key, Any]:
             stream = Stream(*Stream(*key).words(number, Slot.EVENTS, offset=k))
             memory = event.start(stream, step) if event else (jnp.int32(0),) * 2
-            first, leaves = (jnp.stack(stream), memory), earlier and earlier[k - 1]
+            first, leaves = (
+                (jnp.stack(stream), memory),
+                earlier[k - 1] if earlier else None,
+            )
             return _resumed(event, first, leaves, step) if leaves else first
 
         keys, each = zip(*(begun(k + 1, x) for k, x in enumerate(members)), strict=True)
-        shared, counters = begun(0, None)
-        memories, y = (
-            EventMemories((*keys, shared), each, *counters, jnp.int32(0)),
-            step.y0,
-        )
+        (shared, (cuts, parts)), y = begun(0, None), step.y0
+        memories = EventMemories((*keys, shared), each, cuts, parts, jnp.int32(0))
         if self.walls:
             t = step.inside(step.t0)
             memories = memories.failed(self.walls.is_outside(t, y), Fault.OUTSIDE)
@@ -165,15 +165,12 @@ class Events:
 
     def advanced(self, memories: EventMemories, step: Stretch) -> tuple[Any, Any, Any]:
         """After a step or a part of one, whether an event is due, and if a rate was bad."""
-        due, bad = [], []
+        due = bad = False
         for k, event in self.of_kind(AbstractJumpEvent):
             own, is_due, is_bad = event.advanced(memories.each[k].own, step)
-            memories, due, bad = (
-                memories.with_own(k, own),
-                [*due, is_due],
-                [*bad, is_bad],
-            )
-        return memories, any_of(due), any_of(bad)
+            memories = memories.with_own(k, own)
+            due, bad = any_of([due, is_due]), any_of([bad, is_bad])
+        return memories, due, bad
 
     def are_near(self) -> Any:
         """Whether the step may have met a barrier."""
@@ -190,29 +187,18 @@ class Events:
         """After the first that is `due` or has `crossed`, if any, and whether there was."""
         step, before, any_fired, any_due = self.step, y, False, False
         masks = iter(self.thresholds.by_event(crossed) if self.thresholds else ())
-        for (k, event), is_due in zip(
-            self.of_kind(AbstractJumpEvent), due, strict=True
-        ):
+        pairs = zip(self.of_kind(AbstractJumpEvent), due, strict=True)
+        for (k, event), is_due in pairs:
             mask = event.happens(t, before, step)
             if isinstance(event, Reset):
                 mask, is_due = mask | (own := next(masks)), is_due | own.any()
             mask = mask & is_due & jnp.logical_not(any_fired)
-            old, stream, fires = memories.each[k], memories.stream(k), mask.any()
-            new = event.noted(old, t, mask)
-
-            def jumped(
-                y: Y, event: Any = event, parts: Any = (old, new, stream, mask)
-            ) -> Any:
-                old, new, stream, mask = parts
-                y = event.jumped(old, stream, t, y, mask, step)
-                y, is_stuck = event.cleared(t, y, mask, step)
-                return y, event.rewound(new, stream, t, step), jnp.asarray(is_stuck)
-
-            held = lambda y, own=old.own: (y, own, jnp.asarray(False))
-            y, own, is_stuck = jax.lax.cond(fires, jumped, held, y)
-            memories = memories.with_memory(k, new._replace(own=own))
-            memories = memories.failed(is_stuck, Fault.STILL_TRUE)
-            any_fired, any_due = any_fired | fires, any_due | is_due
+            known = memories.each[k], memories.stream(k)
+            memory, y, is_stuck = event.fired(*known, t, y, mask, step)
+            memories = memories.with_memory(k, memory).failed(
+                is_stuck, Fault.STILL_TRUE
+            )
+            any_fired, any_due = any_fired | mask.any(), any_due | is_due
         return memories._replace(cuts=memories.cuts + jnp.int32(any_due)), y, any_fired
 
     def confined(

@@ -112,7 +112,7 @@ class Jumps(AbstractJumpEvent):
         return _Clock(-draw, jnp.zeros_like(draw))
 
     def advanced(self, own: _Clock, step: Stretch) -> tuple[_Clock, Any, Any]:
-        rates = [self._rate(*end, step) for end in step.ends]
+        rates = [self._rate(t, y, step) for t, y in step.ends]
         if self.varies:  # The integral is signed, and the clock is not.
             signed = lambda clock: combine((step.sde.direction, clock))
             rate = lambda t, y, _: self._rate(t, y, step)
@@ -135,7 +135,7 @@ class Jumps(AbstractJumpEvent):
         mean = self._rate(inside, y, step)
         if self.varies:
             along = like(way, t), combine((way, step.drift(inside, y)))
-            slope = jax.jvp(lambda *xs: self._rate(*xs, step), (inside, y), along)[1]
+            slope = jax.jvp(lambda t, y: self._rate(t, y, step), (inside, y), along)[1]
             square = mean**2 + 2 * jnp.where(jnp.isfinite(slope), slope, 0) * left
             mean = jnp.where(square < 0, 0, (mean + safe_sqrt(square)) / 2)
         return jax.lax.stop_gradient(way * t + jnp.where(mean > 0, left / mean, np.inf))

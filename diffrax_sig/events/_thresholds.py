@@ -47,6 +47,12 @@ class Crossing(NamedTuple):
     wall: Noises
     normals: Noises
 
+    @staticmethod
+    def none(step: Stretch, mask: Array) -> "Crossing":
+        assert step.between is not None
+        wall, normals = jnp.zeros_like(flatten(step.W)), step.between.normals
+        return Crossing(mask, step.t1, step.y1, step.W, wall, normals)
+
     def part_of(self, step: Stretch) -> Stretch:
         """Its areas are unknown, and have mean zero."""
         areas = step.H, step.K
@@ -67,14 +73,9 @@ class Thresholds(Barriers):
     """Those of all `Reset` events."""
 
     def crossing(self, step: Stretch, normals: Normals) -> Crossing:
-        assert step.between is not None
         passed = self._passed(step) & all_finite(step.y1)
-        rest = step.t1, step.y1, step.W, 0 * flatten(step.W), step.between.normals
-        return jax.lax.cond(
-            passed.any(),
-            lambda: self._located(step, passed, normals),
-            lambda: Crossing(passed, *rest),
-        )
+        located = lambda: self._located(step, passed, normals)
+        return jax.lax.cond(passed.any(), located, lambda: Crossing.none(step, passed))
 
     def _passed(self, step: Stretch) -> Bool[Array, " entries"]:
         return self.read(step, lambda level: level.passage()[0])
@@ -105,11 +106,10 @@ class Thresholds(Barriers):
             found = drawn(x[0])
             return x[0] + 1, (self._passed(found.part_of(step)) & ~mask).any(), found
 
-        blank = Crossing(
-            mask, t, step.y1, step.W, flatten(step.W), step.between.normals
-        )  # pyright: ignore
         goes_on = lambda x: x[1] & (x[0] < _MOST_TRIES)
-        return repeat_while(goes_on, again, (jnp.int32(0), True, blank))[2]
+        return repeat_while(
+            goes_on, again, (jnp.int32(0), True, Crossing.none(step, mask))
+        )[2]
 
     def is_past(self, step: Stretch) -> Flag:
         """Whether the step ends past one, so that a crossing is no matter of chance."""

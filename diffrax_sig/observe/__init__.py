@@ -18,7 +18,7 @@ from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
 from ._saved import At, Noise
 from ._stage import AbstractStage, Saved, Stop, clock_order
-from ._stretch import Between, Reflection, Stretch, value_of
+from ._stretch import Between, Reflection, Stretch
 
 __all__ = [
     "AbstractFunctionObserver",
@@ -51,7 +51,6 @@ __all__ = [
     "passage_fraction",
     "read_observer",
     "undated",
-    "value_of",
     "warning_in_derivatives",
     "with_trace",
     "with_warnings",

@@ -42,6 +42,7 @@ def by_entry(
 
 
 def entry_of(values: Distance, count: int, k: Int[Array, ""]) -> Distance:
+    """Entry k of the vector, where k may be traced."""
     chosen = jnp.arange(count, dtype=k.dtype) == k
     return lambda t, y: jnp.where(chosen, values(t, y), 0).sum()
 

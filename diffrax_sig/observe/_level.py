@@ -175,7 +175,7 @@ class Level:
     def over(step: Stretch, d: Distance, form: Any) -> "Level":
         if step.reflection is None:
             return Level(step, d, *form)
-        return _Reflected(step.free, d, *form, step)
+        return _Reflected(step.free, d, *form, reflected=step)
 
     @functools.cached_property
     def measured(self) -> list[tuple[Heading, Scale]]:
