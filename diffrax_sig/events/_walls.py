@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from .._numerics import like, safe_divide, safe_sqrt
 from ..backend import repeat_while
 from ..brownian import Noises
-from ..observe import Stretch
+from ..observe import Stretch, entry_of
 from ..signature import flatten
 from ._barriers import Barriers, Entries
 from ._base import Flag, Time, Y
@@ -72,12 +72,8 @@ class Walls(Barriers):
     def _faces(self, t: Time, x: State) -> _Faces:
         d = lambda x: self.values(t, self._shaped(x))
         rows = (jax.jacrev if self.count < x.size else jax.jacfwd)(d)(x)
-        # In units of the steepest slope, whose square might not be a float.
-        unit = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1))
-        slope = unit * safe_sqrt(jnp.sum(safe_divide(rows, unit[:, None]) ** 2, axis=1))
-        return _Faces(
-            safe_divide(d(x), slope), safe_divide(rows, slope[:, None]), slope
-        )
+        normals, slope = _unit_rows(rows)
+        return _Faces(safe_divide(d(x), slope), normals, slope)
 
     def is_outside(self, t: Time, y: Y) -> Flag:
         """By more than rounding."""
@@ -122,9 +118,8 @@ class Walls(Barriers):
         _, normals, slope = self._faces(t, x)
         touches, bend = (lowest < 0) & (slope > 0), 0.0
         if not self.are_flat:
-            rise = lambda x, n: jax.jvp(
-                lambda x: self.values(t, self._shaped(x)), (x,), (n,)
-            )[1]
+            d = lambda x: self.values(t, self._shaped(x))
+            rise = lambda x, n: jax.jvp(d, (x,), (n,))[1]
             second = lambda n: jax.jvp(lambda x: rise(x, n), (x,), (n,))[1]
             bend = safe_divide(jnp.diagonal(jax.vmap(second)(normals)), slope)
 
@@ -135,7 +130,30 @@ class Walls(Barriers):
 
         b = -distance(lowest)
         L, way = distance(0) + b, distance(first) + 2 * b
-        return _Touch(normals, L, b, safe_divide(L / 2, way), safe_divide(b, way))
+        touch = _Touch(normals, L, b, safe_divide(L / 2, way), safe_divide(b, way))
+        return touch if self.are_flat else self._turned(step, touch)
+
+    def _turned(self, step: Stretch, touch: _Touch) -> _Touch:
+        """With the normals of curved walls where the path met them, and not at its end."""
+        assert step.between is not None
+        (t, y), share = step.ends[1], touch.before + touch.after
+        end, draws = flatten(y), like(step.between.normals, t)
+        # Across a wall the draws have set the lowest point. Along it they are free.
+        bridge = flatten(step.diffusion(t, y)(step.as_noise(draws)))
+
+        def normal(k: Array, n: State, c: Array) -> State:
+            back = c * (flatten(step.y0) - end) + safe_sqrt(c * (1 - c) * step.h) * bridge
+            d = entry_of(self.values, self.count, k)
+            met = end + back - n * jnp.sum(n * back)
+            return flatten(jax.grad(d, 1)(t, self._shaped(met)))
+
+        rows = jax.vmap(normal)(jnp.arange(self.count), touch.normals, share)
+        turned = _unit_rows(rows)[0]
+        turned = jnp.where(jnp.isfinite(turned), turned, touch.normals)
+        # What the turn costs before the lowest point, the wall has made up for.
+        loss = 1 - jnp.sum(turned * touch.normals, axis=1)
+        L = touch.L * (1 + safe_divide(touch.before, share) * loss)
+        return touch._replace(normals=turned, L=L)
 
     def _pushed(self, step: Stretch, touch: _Touch) -> tuple[Y, Entries]:
         t, dt, end = (step.t0 + step.t1) / 2, step.t1 - step.t0, flatten(step.y1)
@@ -181,6 +199,13 @@ class Walls(Barriers):
         second = g(end + push + first, w) - g(end, w)
         w = rising(mean(before) * W, mean(before) * g(low, W), -L / 2, before)
         return g(low + push, w) - g(low, w), (first + second) / 2
+
+
+def _unit_rows(rows: Array) -> tuple[Array, Entries]:
+    """And their lengths, whose squares might not be floats."""
+    unit = jax.lax.stop_gradient(jnp.abs(rows).max(axis=1))
+    lengths = unit * safe_sqrt(jnp.sum(safe_divide(rows, unit[:, None]) ** 2, axis=1))
+    return safe_divide(rows, lengths[:, None]), lengths
 
 
 def _applied(matrix: Array, vector: Array) -> Array:
