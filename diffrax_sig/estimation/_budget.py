@@ -112,12 +112,12 @@ class Budget(NamedTuple):
         sde = sde.up_to_date()
         sde, inputs, scenarios = read_inputs(sde, per_path, None if is_given else 1)
         own = inputs and inputs.args
-        if inputs is None:
-            check_events(sde)
         breaks = break_times(sde, found=solver is None, per_path=own)
         solver = choose_solver(sde, solver, adaptive=False)
         times = save_times(sde, ts)
         steps, devices = count_steps(sde, dt), device_count(mesh)
+        if parts == 1:
+            check_events(sde, abs(sde.t1 - sde.t0) / steps, shared=inputs is None)
         stages = None if observe is None else Stages.of(observe, sde, times)
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
         stepper = Stepper(sde.without_span(), solver, stages)

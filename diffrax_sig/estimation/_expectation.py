@@ -15,11 +15,12 @@ from .._checks import as_count, describe, is_traced, warn
 from .._numerics import built, unpickling
 from ..backend import Backend, check_backend, device_count, is_transforming, on_device
 from ..brownian import Stream
-from ..diagnostics import Checks, check_run
+from ..diagnostics import Checks, cause_of, check_run
 from ..equations import AbstractSDE, check_sde
 from ._budget import Budget, Found
 from ._lanes import count_lanes
 from ._payoff import Payoff, may_hide_events
+from ._pilot import event_fault
 from ._plans import planned
 from ._printing import first_of, heavy_tails, lines_of
 from ._step_bias import PARTS, step_bias
@@ -31,6 +32,7 @@ _FAILED = (
     "solution explodes, a field or the payoff is not defined where a path went, or the "
     "steps are too long to be stable. Pass throw=False to get NaN in place of this error."
 )
+_OR_AN_EVENT = " If an event may have failed instead, simulate says how."
 
 
 class Sensitivities(eqx.Module):
@@ -180,7 +182,7 @@ def expectation(
         for fields, *means in zip(numbers, found.means, *finer, strict=True):
             fields["bias"], fields["bias_error"] = step_bias(means, plan.stepper)
     if throw:
-        numbers = _checked(numbers)
+        numbers = _checked(numbers, plan)
     for fields, mean in zip(numbers[1:], found.means[1:], strict=True):
         fields["heavy_tailed"] = mean.heavy_tailed
     if not is_traced(numbers):
@@ -212,13 +214,15 @@ def _as_order(sensitivities: Any) -> int:
     return int(sensitivities)
 
 
-def _checked(numbers: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _checked(numbers: list[dict[str, Any]], plan: Budget) -> list[dict[str, Any]]:
     means = [x[name] for x in numbers for name in ("estimate", "bias") if name in x]
+    message = _FAILED + _OR_AN_EVENT * bool(plan.stepper.sde.event_list)
     if is_traced(numbers):
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in means]))
-        return eqx.error_if(numbers, ~is_finite, _FAILED)
+        return eqx.error_if(numbers, ~is_finite, message)
     if not all(np.isfinite(x).all() for x in means):
-        raise RuntimeError(_FAILED)
+        fault = plan.stepper.sde.event_list and event_fault(plan.fixed, plan.scenarios)
+        raise RuntimeError(f"Some paths {cause_of(fault)}." if fault else message)
     return numbers
 
 

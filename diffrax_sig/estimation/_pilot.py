@@ -12,6 +12,7 @@ from .._checks import is_traced
 from .._numerics import like, replaced
 from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
 from ..engine import FixedSteps, Inputs, flat_states
+from ..events import Fault
 
 
 class Pilot(NamedTuple):
@@ -21,11 +22,13 @@ class Pilot(NamedTuple):
         ends: All that a payoff is given, at each save time.
         values: The payoff there, which is NaN if the path failed.
         state: The last one that is saved.
+        status: How the path ended.
     """
 
     ends: Float[Array, "... times coordinates"]
     values: Float[Array, "... times values"] | None
     state: Float[Array, "... n"]
+    status: Int[Array, "..."]
 
 
 def is_real(x: Array) -> bool:
@@ -56,7 +59,7 @@ class _Path(NamedTuple):
                 values = jax.vmap(lambda y: payoff((y, *seen), None))(ys)
                 values = jnp.where(status == 0, values, np.nan)
             ends = jax.vmap(lambda y: coordinates((y, *seen)))(ys)
-            return Pilot(ends, values, flat_states(ys, 1)[-1])
+            return Pilot(ends, values, flat_states(ys, 1)[-1], status)
 
         found = Lanes.of(indices).map(kept)(
             outcome.ys, outcome.observed, outcome.status
@@ -85,3 +88,9 @@ def run_pilot(
     )
     by_scenario = lambda x: x.reshape(scenarios, paths, *x.shape[1:])
     return jax.tree.map(by_scenario, map_paths(job, backend).each)
+
+
+def event_fault(fixed: FixedSteps, scenarios: int) -> int:
+    """A `Fault` that one of a few paths has, or 0."""
+    worst = int(run_pilot(fixed, None, scenarios, 256, None).status.max())
+    return worst * (worst >= min(Fault))

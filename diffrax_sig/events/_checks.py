@@ -1,17 +1,19 @@
 """What can be told of an equation's events before any path is run."""
 
+from typing import Any
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import is_traced, warn
 from ..backend import compiled, is_transforming
 from ..equations import AbstractSDE
 from ..observe import Stretch
 from ..stepping import name_of, traits_of, unwrapped
-from ._base import AbstractJumpEvent, Occurrences, Time
+from ._base import AbstractJumpEvent, Occurrences
 from ._group import Events
 from ._jumps import Jumps
 from ._reflect import Reflect
@@ -42,23 +44,33 @@ def check_solver_for_events(
         )
 
 
-def check_events(sde: AbstractSDE) -> None:
-    """Raise if every path would fail at its start. Under jit, the paths themselves do."""
+def check_events(sde: AbstractSDE, h: float = 0.0, *, shared: bool = True) -> None:
+    """Raise if every path would fail at its start, and warn if steps of h are too long.
+
+    Unless y0 and args are `shared` by all paths, or under jit, each path fails by itself.
+    """
     is_checked = any(isinstance(x, Jumps | Reflect) for x in sde.event_list)
     if not is_checked or is_transforming() or is_traced(sde):
         return
-    ends = np.array([sde.t0, sde.t1], sde.time_dtype)
-    rates, is_outside = compiled(_at_start, sde.without_span(), ends, is_brief=True)
-    for rate in np.asarray(rates):
+    ends = np.array([sde.t0, sde.t0 + sde.direction * h], sde.time_dtype)
+    rates, is_outside, are_narrow = compiled(
+        _at_start, sde.without_span(), ends, is_brief=True
+    )
+    for rate in np.asarray(rates) if shared else ():
         if not 0 <= rate < np.inf:
             raise ValueError(
                 f"Jumps's rate must be finite and not negative, but is {rate:g} at the "
                 "start; clip it with jnp.maximum(rate, 0), or change y0 or args."
             )
-    if is_outside:
+    if is_outside and shared:
         raise ValueError(
             "y0 must start inside the walls, but Reflect's fn is negative there; move y0, "
             "or change the sign of fn."
+        )
+    if are_narrow and not is_outside:
+        warn(
+            f"The noise of a step of {h:g} can take a path from one wall to another, but a "
+            "step reflects it off each wall only once; shorten dt."
         )
 
 
@@ -75,12 +87,15 @@ def warn_of_full_records(results: PyTree[Occurrences]) -> None:
             )
 
 
-def _at_start(
-    sde: AbstractSDE, ends: Float[Array, " 2"]
-) -> tuple[Float[Array, " jumps"], Bool[Array, ""]]:
-    t0: Time = ends[0]
-    step = Stretch(t0, ends[1], sde.y0, sde.y0, None, None, None, sde)
-    events = Events(step)
-    rates = [step.value(x.rate, t0, sde.y0).ravel() for _, x in events.of_kind(Jumps)]
-    is_outside = events.walls.is_outside(t0, sde.y0) if events.walls else False
-    return jnp.concatenate([ends[:0], *rates]), jnp.asarray(is_outside)
+def _at_start(sde: AbstractSDE, ends: Float[Array, " 2"]) -> tuple[Array, Any, Any]:
+    """The rates, whether y0 is outside the walls, and whether those are narrow."""
+    W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
+    step = Stretch(t := ends[0], ends[1], sde.y0, sde.y0, W, None, None, sde)
+    walls, jumps = Events(step).walls, Events(step).of_kind(Jumps)
+    rates = [step.value(x.rate, t, sde.y0).ravel() for _, x in jumps]
+    flags = (
+        (walls.is_outside(t, sde.y0), walls.are_narrow(step))
+        if walls
+        else (False, False)
+    )
+    return jnp.concatenate([ends[:0], *rates]), *flags

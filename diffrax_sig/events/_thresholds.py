@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics import all_finite, combine, safe_divide, select
+from .._numerics import all_finite, combine, like, safe_divide, safe_sqrt, select
 from ..backend import repeat_while
 from ..brownian import Between, Noises
 from ..observe import (
     Level,
     Stretch,
     entry_of,
+    heading,
     not_short,
     on_barrier,
     passage_fraction,
@@ -27,9 +28,9 @@ from ._base import Flag, Time, Y
 # Gives two arrays of standard normals, which are new for each number of a try.
 Normals = Callable[[Int[Array, ""]], list[Noises]]
 
-_MOST_TRIES = 16
-# In standard deviations of a step, the most that a correction of its noise may be.
-_MOST_CORRECTION = 0.5
+_MOST_TRIES = 64
+# In standard deviations of a step, the most that its noise may be corrected or drawn anew.
+_MOST_CORRECTION, _MOST_NOISE = 0.5, 8.0
 
 
 class Crossing(NamedTuple):
@@ -102,14 +103,21 @@ class Thresholds(Barriers):
             return drawn(jnp.int32(0))
 
         # The others are known not to have crossed by then, so they are drawn until so.
-        def again(x: tuple) -> tuple:
-            found = drawn(x[0])
-            return x[0] + 1, (self._passed(found.part_of(step)) & ~mask).any(), found
+        # Should that never come, the try that leaves them highest will do.
+        def again(state: tuple) -> tuple:
+            number, _, best, highest = state
+            found = drawn(number)
+            fails = (self._passed(found.part_of(step)) & ~mask).any()
+            height = jnp.where(mask, np.inf, self.values(t, found.y)).min()
+            is_better = ~(fails & (height < highest))
+            return (
+                number + 1,
+                fails,
+                *select(is_better, (found, height), (best, highest)),
+            )
 
-        goes_on = lambda x: x[1] & (x[0] < _MOST_TRIES)
-        return repeat_while(
-            goes_on, again, (jnp.int32(0), True, Crossing.none(step, mask))
-        )[2]
+        first = jnp.int32(0), True, Crossing.none(step, mask), like(-np.inf, t)
+        return repeat_while(lambda x: x[1] & (x[0] < _MOST_TRIES), again, first)[2]
 
     def is_past(self, step: Stretch) -> Flag:
         """Whether the step ends past one, so that a crossing is no matter of chance."""
@@ -125,6 +133,9 @@ def _at_crossing(level: Level, c: Float[Array, ""], t: Time) -> tuple[Y, Any, No
         wall = 0 * flatten(W)
     else:
         y, W = _from_the_end(step, d, inside, y, W, wall)
+    if level.smooth and step.sde.size > 1:
+        is_driven = level.driven and level.bridge.moves
+        y, W = select(is_driven, (y, W), _heading_in(level, c, inside, y, W))
     # What no noise carries to the barrier is off it by an error of interpolation.
     value, slope = jax.value_and_grad(d)(y)
     square = jnp.sum(jnp.abs(flatten(slope)) ** 2)
@@ -154,3 +165,33 @@ def _from_the_end(
     a = -jnp.where(holds, value, 0) / jnp.where(holds, slope, 1)
     corrected = combine((1, back), (a, move)), combine((1, W), (a, away))
     return select(holds & all_finite(back), corrected, (y, W))
+
+
+def _heading_in(
+    level: Level, c: Float[Array, ""], t: Time, y: Y, W: Any
+) -> tuple[Y, Any]:
+    """y and W again, where the noise drives only the speed at which d falls.
+
+    Given the step's ends, that speed is the cubic's and a Gaussian. Faster paths cross more
+    often (Rice's formula), and none crosses on its way out.
+    """
+    step, (_, r, b, a) = level.step, level.cubic
+    way, p = step.sde.direction, c * (1 - c)
+
+    def speed(t: Time, y: Y) -> Float[Array, ""]:
+        along = like(way, t), combine((way, step.drift(t, y)))
+        return -jax.jvp(level.d, (t, y), along)[1]
+
+    s, normal, move = heading(step, speed, t, y)
+    draw = jnp.sum(normal * like(level.between.normals, normal))
+    mean = -(r + c * (2 * b + 3 * c * a)) / step.h
+    free = mean + s * safe_sqrt(p * (1 - 3 * p) * step.h) * draw
+    lack = safe_sqrt(free**2 + s * s * p * step.h / 2) - speed(t, y)
+    # Noise so weak that it cannot have made the difference leaves it to the interpolation.
+    holds = jnp.abs(lack) < _MOST_NOISE * s * jnp.sqrt(step.h)
+    more = jnp.where(holds, lack, 0) / jnp.where(holds, s, 1)
+    corrected = (
+        combine((1, y), (more, move)),
+        combine((1, W), (more, step.as_noise(normal))),
+    )
+    return select(holds, corrected, (y, W))

@@ -17,14 +17,16 @@ from jaxtyping import Array, Float
 from .._numerics import like, safe_divide, safe_sqrt
 from ..backend import repeat_while
 from ..brownian import Noises
-from ..observe import Stretch, entry_of
+from ..observe import Stretch, entry_of, heading
 from ..signature import flatten
 from ._barriers import Barriers, Entries
 from ._base import Flag, Time, Y
 
 State = Float[Array, " n"]
 
-_MOST_SWEEPS = 64
+_MOST_SWEEPS = 256
+# In standard deviations of a step. Between walls so close, a local time is off by 1%.
+_LEAST_ROOM = 2.0
 # No part of a step takes more noise than this many of its standard deviations.
 _MOST_NOISE = 4.0
 
@@ -84,24 +86,46 @@ class Walls(Barriers):
         """The state, pushed along the normals of the walls that it is behind, and how far.
 
         Pushes near a curved wall or a sharp corner would never quite get there, so each
-        sweep aims twice as far inside as the last, from a rounding error.
+        sweep aims a little further inside than the last, from a rounding error.
         """
 
         def sweep(state: tuple) -> tuple:
-            x, pushes, count, margin = state
+            x, pushes, count, margin, blur = state
             faces = self._faces(t, x)
-            aim = jax.lax.stop_gradient(margin * faces.blur(x))
-            more = jnp.where(faces.distance < 0, aim - faces.distance, 0)
-            x, margin = x + _applied(faces.normals.T, more), 2 * margin + 0.5
-            return x, pushes + more, count + 1, margin
+            blur = jnp.maximum(blur, jax.lax.stop_gradient(faces.blur(x)))
+            lack = margin * blur - faces.distance
+            more = _shared(faces.normals, jnp.where(lack > 0, lack, 0))
+            x, margin = x + _applied(faces.normals.T, more), 1.25 * margin + 0.5
+            return x, pushes + more, count + 1, margin, blur
 
         def goes_on(state: tuple) -> Flag:
             is_behind = (self.values(t, self._shaped(state[0])) < 0).any()
             return is_behind & (state[2] < _MOST_SWEEPS)
 
-        start = flatten(y), jnp.zeros(self.count, t.dtype), jnp.int32(0), like(0, t)
+        zeros = jnp.zeros(self.count, t.dtype)
+        start = flatten(y), zeros, jnp.int32(0), like(0, t), zeros
         x, pushes, *_ = repeat_while(goes_on, sweep, start)
         return self._shaped(x), pushes
+
+    def are_narrow(self, step: Stretch) -> Flag:
+        """Whether the noise of this step could well span them, on a line through y0."""
+        t, y = step.t0, step.y0
+        x, w, distances = (
+            flatten(y),
+            flatten(step.W),
+            self._faces(t, flatten(y)).distance,
+        )
+        normal = heading(step, lambda t, y: self.values(t, y).min(), t, y).normal
+        # At the centre of a disc any direction will do.
+        normal = jnp.where(normal.any(), normal, w.size**-0.5)
+        span = flatten(
+            step.diffusion(t, y)(step.as_noise(_LEAST_ROOM * step.h**0.5 * normal))
+        )
+        is_out = lambda c: self.values(t, self._shaped(x + c * span)).min() < 0
+        shares = jnp.linspace(0, 1, 17, dtype=t.dtype)
+        is_spanned = (jax.vmap(is_out)(shares) & jax.vmap(is_out)(shares - 1)).any()
+        # No step is short enough for the tip of a corner.
+        return is_spanned & span.any() & ((distances <= 0).sum() < 2)
 
     def reflected(self, step: Stretch) -> tuple[Y, Entries]:
         """The step's end, which is yet to be `confined`, and the local times."""
@@ -130,7 +154,8 @@ class Walls(Barriers):
 
         b = -distance(lowest)
         L, way = distance(0) + b, distance(first) + 2 * b
-        touch = _Touch(normals, L, b, safe_divide(L / 2, way), safe_divide(b, way))
+        shares = safe_divide(L / 2, way), safe_divide(b, way)
+        touch = _Touch(normals, _shared(normals, L), b, *shares)
         return touch if self.are_flat else self._turned(step, touch)
 
     def _turned(self, step: Stretch, touch: _Touch) -> _Touch:
@@ -142,7 +167,9 @@ class Walls(Barriers):
         bridge = flatten(step.diffusion(t, y)(step.as_noise(draws)))
 
         def normal(k: Array, n: State, c: Array) -> State:
-            back = c * (flatten(step.y0) - end) + safe_sqrt(c * (1 - c) * step.h) * bridge
+            back = (
+                c * (flatten(step.y0) - end) + safe_sqrt(c * (1 - c) * step.h) * bridge
+            )
             d = entry_of(self.values, self.count, k)
             met = end + back - n * jnp.sum(n * back)
             return flatten(jax.grad(d, 1)(t, self._shaped(met)))
@@ -199,6 +226,15 @@ class Walls(Barriers):
         second = g(end + push + first, w) - g(end, w)
         w = rising(mean(before) * W, mean(before) * g(low, W), -L / 2, before)
         return g(low + push, w) - g(low, w), (first + second) / 2
+
+
+def _shared(normals: Array, depths: Entries) -> Entries:
+    """The pushes that make up these depths, where one wall's push also serves another."""
+    pushes = depths
+    for _ in range(3 * (len(depths) > 1)):
+        lifts = _applied(normals, _applied(normals.T, pushes))
+        pushes = depths * jnp.where(lifts > pushes, safe_divide(pushes, lifts), 1)
+    return pushes
 
 
 def _unit_rows(rows: Array) -> tuple[Array, Entries]:

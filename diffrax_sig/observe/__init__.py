@@ -13,7 +13,7 @@ from ._derivatives import influence, warning_in_derivatives, with_warnings
 from ._entries import by_entry, entry_of
 from ._extremes import Maximum, Minimum
 from ._integral import Integral, compensated_sum
-from ._level import Level, kinds
+from ._level import Level, heading, kinds
 from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
 from ._saved import At, Noise
@@ -43,6 +43,7 @@ __all__ = [
     "clock_order",
     "compensated_sum",
     "entry_of",
+    "heading",
     "influence",
     "is_built_in",
     "kinds",

@@ -112,8 +112,6 @@ class Problem(NamedTuple):
         paths: int,
         start: SimulationState | None,
     ) -> "Problem":
-        if inputs is None and start is None:
-            check_events(sde)
         own, varies = inputs and inputs.args, not control.is_fixed
         # A named solver keeps its steps, and so its paths for a key.
         breaks = break_times(sde, found=varies or solver is None, per_path=own)
@@ -197,6 +195,8 @@ class Plan(NamedTuple):
         sde, solver, times, breaks, stages, inputs, paths, start = problem[:8]
         fixed, size = control.is_fixed, sde.size
         steps = 1 if control.dt is None else count_steps(sde, control.dt)
+        h = abs(sde.t1 - sde.t0) / steps
+        check_events(sde, h * fixed, shared=inputs is None)
         if batch_size is None:
             batch_size = default_batch_size(size, steps) if fixed else queue_length(sde)
         batch_size = even_batch_size(paths, as_count("batch_size", batch_size), mesh)

@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..events import Occurrences
+
 if TYPE_CHECKING:
     from ._simulate import Simulation
 
@@ -35,6 +37,11 @@ def summary(run: "Simulation") -> str:
     if jax.tree.leaves(run.observed):
         lines += ["mean ± sd of what was observed:"]
         lines += _leaves("observed", run.observed, axes, good)
+    if jax.tree.leaves(run.events):
+        is_result = lambda x: isinstance(x, Occurrences)
+        counts = jax.tree.map(lambda x: x.count, run.events, is_leaf=is_result)
+        lines += ["mean ± sd of the number of events:"]
+        lines += _leaves("events", counts, axes, good)
     return "\n  ".join(lines)
 
 

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._checks import as_count, as_function, is_traced
 from ..backend import Backend, progress_bar
 from ..brownian import Stream
+from ..diagnostics import cause_of
 from ..engine import Outcome
 from ..equations import AbstractSDE, check_sde, choose_solver
-from ..events import check_events, cuts_steps
+from ..events import Fault, check_events, cuts_steps
 from ..signature import flatten
 from ..stepping import name_of
 from ._designs import BySteps, ByTolerance
@@ -99,10 +100,12 @@ def convergence(
     exact = design.solve(reference, design.finest)
     described = f"{name_of(reference)} {design.describe_finest}"
     if exact.status.any():
+        cause = "call simulate with these settings to see why"
+        if (worst := exact.status.max()) >= min(Fault):
+            cause = f"they {cause_of(worst)}"
         raise RuntimeError(
             f"The reference solve, {described}, failed on "
-            f"{np.count_nonzero(exact.status)} of {paths} paths; call simulate with "
-            "these settings to see why."
+            f"{np.count_nonzero(exact.status)} of {paths} paths; {cause}."
         )
     exact_values = _values(exact, observable)
     results = {}
