@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._checks import as_scalar, require
+from .._checks import as_scalar, describe, require
+from ..equations import SDE
+from ..events import Jumps
 
 Parameters = dict[str, Array]
 
@@ -15,6 +17,22 @@ Parameters = dict[str, Array]
 def as_finite(name: str, value: ArrayLike) -> Any:
     holds = abs(as_scalar(name, value)) < np.inf
     return require(value, holds, f"{name} must be finite", **{name: value})
+
+
+def check_model(sde: Any, kind: type[SDE], name: str, jump: Any = None) -> None:
+    """Raise unless the formula for a call holds: other events would change the price."""
+    expected = f"{name}_call_price needs the result of models.{name}"
+    if type(sde) is not kind:
+        raise TypeError(f"{expected}, but got {describe(sde)}.")
+    plain = lambda x: getattr(x, "function", x)
+    found = [
+        isinstance(x, Jumps) and (plain(x.rate), plain(x.jump)) for x in sde.event_list
+    ]
+    if found != ([(jump_rate, jump)] if jump else []):
+        raise TypeError(
+            f"{expected}, but got one whose events were changed; price that by "
+            "diffrax_sig.expectation."
+        )
 
 
 def growth(args: Parameters) -> Array:

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._checks import as_positive, is_traced
+from .._checks import as_positive, as_scalar, is_traced
+from .._numerics import like
 
 # cumulant(xp, z, t, args) = log E (S_t / E S_t)^z, with xp as NumPy or jax.numpy.
 Cumulant = Callable[[Any, Any, float, dict[str, Any]], Any]
@@ -20,20 +21,18 @@ _SPACING = 2.0**-10
 
 
 def call_price(
-    cumulants: tuple[Cumulant, ...],
-    log_price: Any,
-    strike: ArrayLike,
-    t: float,
-    args: dict[str, Any],
+    cumulants: tuple[Cumulant, ...], strike: ArrayLike, t: float, args: dict[str, Any]
 ) -> Any:
     """The discounted call on a price whose independent factors have these cumulants.
 
-    Known numbers give a float, by NumPy in float64. Traced ones give an array in the
-    dtype of `log_price`.
+    `args` also holds the start, as "price" or "log_price". Known numbers give a float, by
+    NumPy in float64. Traced ones give an array in the model's dtype.
     """
-    inputs = log_price, as_positive("strike", strike), args
+    if is_traced(as_scalar("strike", strike)):
+        strike = like(strike, args["r"])  # It may be an integer.
+    inputs = as_positive("strike", strike), args
     if is_traced(inputs):
-        inputs = jax.tree.map(lambda x: jnp.asarray(x, log_price.dtype), inputs)
+        inputs = jax.tree.map(lambda x: like(x, args["r"]), inputs)
         return _traced_lewis(cumulants, t, *inputs)
     return float(_lewis(np, cumulants, t, *jax.tree.map(np.float64, inputs)))
 
@@ -42,7 +41,6 @@ def _lewis(
     xp: Any,
     cumulants: tuple[Cumulant, ...],
     t: float,
-    log_price: Any,
     strike: Any,
     args: dict[str, Any],
 ) -> Any:
@@ -50,7 +48,8 @@ def _lewis(
 
     exp(rt) call = F − K/π ∫_0^∞ Re exp(z log(F/K) + ψ(z)) du / (u² + 1/4)
     """
-    z, weights = _nodes(log_price.dtype)
+    z, weights = _nodes(strike.dtype)
+    log_price = xp.log(args["price"]) if "price" in args else args["log_price"]
     share = log_price - args.get("q", 0) * t
     cash = strike * xp.exp(-args["r"] * t)
     as_complex = {name: x.astype(z.dtype) for name, x in args.items()}

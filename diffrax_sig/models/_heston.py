@@ -1,4 +1,7 @@
-"""Heston's stochastic volatility model, its exact flows and its call price."""
+"""Heston's stochastic volatility model, its exact flows and its call price.
+
+Bates's model adds jumps to it, and takes the same steps between them.
+"""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -8,14 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from .._checks import as_positive, as_scalar, describe, is_traced, require
+from .._checks import as_positive, as_scalar, is_traced, require
 from .._numerics import like, safe_divide, safe_sqrt, select
 from ..equations import SDE, as_state
+from ..events import Jumps
 from ..solvers import StrangLogODE as GeneralStrangLogODE
 from ..stepping import AbstractSignatureSolver, Fault, Step, Traits
-from ._asset import Parameters, as_finite, growth
+from ._asset import (
+    Parameters,
+    as_finite,
+    check_model,
+    growth,
+    jump_cumulant,
+    jump_parameters,
+    jump_rate,
+    log_jump,
+)
 from ._fourier import call_price
 
 _NAMES = ("kappa", "theta", "sigma", "rho")
@@ -44,6 +57,10 @@ class _Heston(SDE):
         # In NumPy, since under jit even known arrays would give a tracer.
         sinks = _sinks(jax.tree.map(np.asarray, self.args))
         return QuadraticExponential() if sinks else StrangLogODE()
+
+
+class _Bates(_Heston):
+    pass
 
 
 def _sinks(args: Parameters) -> Any:
@@ -79,12 +96,45 @@ def heston(
     The defaults are those of Foster, section 5.2.2.
     """
     dividend = {"q": q} if is_traced(as_scalar("q", q)) or q != 0 else {}
-    y0, args = heston_inputs(kappa, theta, sigma, rho, s0, v0, r=r, **dividend)
+    y0, args = _inputs(kappa, theta, sigma, rho, s0, v0, r=r, **dividend)
     t1 = as_positive("t1", t1)
     return _Heston(_drift, _diffusion, y0, 0.0, t1, args=args)  # pyright: ignore[reportCallIssue]
 
 
-def heston_inputs(
+def bates(
+    *,
+    r: ArrayLike = 0.1,
+    q: ArrayLike = 0.0,
+    kappa: ArrayLike = 2.0,
+    theta: ArrayLike = 0.1,
+    sigma: ArrayLike = 0.5,
+    rho: ArrayLike = 0.0,
+    rate: ArrayLike = 1.0,
+    jump_mean: ArrayLike = -0.1,
+    jump_std: ArrayLike = 0.15,
+    s0: ArrayLike = 20.0,
+    v0: ArrayLike = 0.4,
+    t1: float = 1.0,
+) -> SDE:
+    """Bates's model: `heston`, with the jumps of `merton` in the price.
+
+        dS/S = (r − q − λ k) dt + √V (√(1 − ρ²) dW_0 + ρ dW_1) + (exp(J) − 1) dN
+        dV = κ (θ − V) dt + σ √V dW_1,        k = E exp(J) − 1
+
+    N is a Poisson process with the `rate` λ, and each J is normal with `jump_mean` and
+    `jump_std`. The state and the default solver are those of `heston`, and the defaults
+    are those of the two models. `args` holds every parameter but s0, v0 and t1.
+
+    Source: Bates, "Jumps and stochastic volatility: exchange rate processes implicit in
+    Deutsche Mark options".
+    """
+    jumps = jump_parameters(rate, jump_mean, jump_std)
+    y0, args = _inputs(kappa, theta, sigma, rho, s0, v0, r=r, q=q, **jumps)
+    t1, events = as_positive("t1", t1), Jumps(jump_rate, _jump)
+    return _Bates(_drift, _diffusion, y0, 0.0, t1, args=args, events=events)  # pyright: ignore[reportCallIssue]
+
+
+def _inputs(
     kappa: ArrayLike,
     theta: ArrayLike,
     sigma: ArrayLike,
@@ -115,6 +165,10 @@ def _diffusion(t: Array, y: HestonState, args: Parameters) -> HestonState:
         jnp.stack([safe_sqrt(1 - rho * rho) * root, rho * root]),
         jnp.stack([jnp.zeros_like(root), args["sigma"] * root]),
     )
+
+
+def _jump(t: Array, y: HestonState, args: Parameters, key: PRNGKeyArray) -> HestonState:
+    return HestonState(y.log_price + log_jump(args, key), y.variance)
 
 
 def heston_drift_flow(
@@ -270,16 +324,22 @@ def heston_call_price(sde: SDE, strike: ArrayLike) -> Any:
     Source: Lewis, "A simple option formula for general jump-diffusion and other
     exponential Lévy processes".
     """
-    if type(sde) is not _Heston:
-        raise TypeError(
-            "heston_call_price needs the result of models.heston, but got "
-            f"{describe(sde)}."
-        )
-    args = {**sde.args, "v0": sde.y0.variance}
-    return call_price((heston_cumulant,), sde.y0.log_price, strike, sde.t1, args)
+    check_model(sde, _Heston, "heston")
+    return call_price((_cumulant,), strike, sde.t1, {**sde.args, **sde.y0._asdict()})
 
 
-def heston_cumulant(xp: Any, z: Any, t: float, args: dict[str, Any]) -> Any:
+def bates_call_price(sde: SDE, strike: ArrayLike) -> Any:
+    """E[exp(−r t1) max(S − strike, 0)] for a `bates` model, by Lewis's integral.
+
+    Its type, cost and error are those of `heston_call_price`, for any rate of jumps. It
+    can be differentiated in the strike and in every parameter but t1.
+    """
+    check_model(sde, _Bates, "bates", _jump)
+    args = {**sde.args, **sde.y0._asdict()}
+    return call_price((_cumulant, jump_cumulant), strike, sde.t1, args)
+
+
+def _cumulant(xp: Any, z: Any, t: float, args: dict[str, Any]) -> Any:
     """log E (S / E S)^z, in the form that never crosses the logarithm's cut."""
     kappa, theta, sigma, rho = (args[name] for name in _NAMES)
     b, square = kappa - rho * sigma * z, z * (1 - z)
@@ -291,4 +351,4 @@ def heston_cumulant(xp: Any, z: Any, t: float, args: dict[str, Any]) -> Any:
     # NumPy's loses the digits of a small complex number.
     log = (scipy.special.log1p if xp is np else xp.log1p)(excess)
     level = kappa * theta * (root * t - 2 * log / sigma**2)
-    return level - args["v0"] * square * span / (1 + excess)
+    return level - args["variance"] * square * span / (1 + excess)

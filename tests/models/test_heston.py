@@ -29,8 +29,11 @@ def column(result, name):
     return np.array([getattr(level, name) for level in result.levels])
 
 
-def riccati_price(strike, r, kappa, theta, sigma, rho, s0, v0, t1):
-    """The two-probability formula, with the characteristic function from its ODE."""
+def riccati_price(strike, r, kappa, theta, sigma, rho, s0, v0, t1, extra=lambda z: 0):
+    """The two-probability formula, with the characteristic function from its ODE.
+
+    `extra` is the cumulant function of an independent part of the log price.
+    """
     u, weights = np.polynomial.legendre.leggauss(300)
     u, weights = 60 * (u + 1), 60 * weights
     z = np.concatenate([1j * u + 1, 1j * u])
@@ -45,7 +48,7 @@ def riccati_price(strike, r, kappa, theta, sigma, rho, s0, v0, t1):
         :, -1
     ]
     share, cash = np.split(
-        np.exp(end[z.size :] + v0 * end[: z.size] + z * np.log(s0)), 2
+        np.exp(end[z.size :] + v0 * end[: z.size] + z * np.log(s0) + extra(z)), 2
     )
     integral = weights @ ((share - strike * cash) * strike ** (-1j * u) / u).imag
     return (s0 - strike * np.exp(-r * t1)) / 2 + np.exp(-r * t1) * integral / np.pi
@@ -73,15 +76,13 @@ def test_the_traced_price_and_its_derivatives(dtype):
     def price(strike, **parameters):
         return models.heston_call_price(models.heston(**parameters, t1=2), strike)
 
-    def exact(q, s0, **parameters):
-        return riccati_price(s0=s0 * np.exp(-2 * q), **parameters, t1=2)
-
     value, slopes = jax.jit(jax.value_and_grad(lambda x: price(**x)))(values)
     assert value.dtype == dtype and type(price(**values)) is float
     assert_close(value, price(**values), 1e3 * np.finfo(dtype).eps)
-    for name, x in values.items():
-        up, down = (exact(**values | {name: x + h}) for h in (1e-4, -1e-4))
-        np.testing.assert_allclose(slopes[name], (up - down) / 2e-4, rtol=1e-4)
+    with jax.enable_x64(True):
+        for name, x in values.items():
+            up, down = (price(**values | {name: x + h}) for h in (1e-5, -1e-5))
+            np.testing.assert_allclose(slopes[name], (up - down) / 2e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize("parameters", [{}, FELLER_FAILS])
