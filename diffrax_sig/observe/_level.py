@@ -33,10 +33,9 @@ _LOOK_AHEAD = 3.0
 _ROOM = 3.0
 # In float32 a d beyond this, or its inverse, is rescaled so that it can be squared.
 _LARGEST_PLAIN = 2.0**32
-# A bridge whose ends are A and B standard deviations from a level reaches it with the chance
-# exp(−2AB), which no float32 uniform falls under past this AB. If the noise varies, the
-# level may be half as far as it seems.
-_OUT_OF_REACH, _OUT_OF_REACH_IF_VARYING = 12.0, 48.0
+# A bridge whose ends are A and B standard deviations from a level reaches it with the
+# chance exp(−2AB). Past this AB, that is under the least uniform that is ever drawn.
+_OUT_OF_REACH = 12.0
 
 
 class Heading(NamedTuple):
@@ -156,6 +155,7 @@ class Level:
         smooth: It may not, and d is then worth a cubic.
         varies: Its noise may depend on the state.
         bends: It is driven, and may not be affine in the state.
+        rescales: d is fn brought near 1, where float32 needs that.
     """
 
     step: Stretch
@@ -164,6 +164,7 @@ class Level:
     smooth: bool
     varies: bool
     bends: bool
+    rescales: bool = dataclasses.field(default=True, kw_only=True)
 
     @staticmethod
     def of(step: Stretch, fn: Function) -> "Level":
@@ -217,7 +218,7 @@ class Level:
     def _factor(self) -> Any:
         """A power of two that brings fn near 1, as an energy in joules needs."""
         sizes = [jnp.abs(self.fn(*end)) for end in self.step.ends]
-        if sizes[0].dtype == np.float64:
+        if sizes[0].dtype == np.float64 or not self.rescales:
             return 1
         size = jnp.maximum(*(jnp.where(jnp.isfinite(x), x, 0) for x in sizes))
         small = (size > 0) & (size < 1 / _LARGEST_PLAIN)
@@ -361,12 +362,17 @@ class Level:
     @property
     def is_near(self) -> Bool[Array, ""]:
         """A cheap test, without which there is no `passage`."""
+        if self.rescales:  # A product that leaves the range only fails the test.
+            return dataclasses.replace(self, rescales=False).is_near
         (d0, d1), clear = self.values, self.lower > 0
         if self.driven:
-            s = jnp.maximum(*(x.s for x in self.headings))
-            most = _OUT_OF_REACH_IF_VARYING if self.varies else _OUT_OF_REACH
-            clear = clear & (d0 * d1 > most * self.step.h * s * s)
-            return ~(clear & (s > 0)) if self.smooth else ~clear
+            # The noise may grow on the way down.
+            (first, scale), (second, _) = self.measured
+            s = jnp.maximum(first.s, scale.after(self.reach, self.reach))
+            s = jnp.maximum(s, second.s)
+            square = s * s + np.finfo(s.dtype).tiny
+            clear = clear & (d0 * d1 > _OUT_OF_REACH * self.step.h * square)
+            return ~(clear & (first.s > 0)) if self.smooth else ~clear
         d0, r, b, _ = self.cubic  # It lies above the least of its Bézier points.
         return ~(clear & (3 * d0 + r > 0) & (3 * d0 + 2 * r + b > 0))
 
