@@ -13,6 +13,7 @@ nav:
       - adaptive.md
       - stiff.md
       - observing.md
+      - events.md
       - mlmc.md
       - langevin.md
       - mcmc.md

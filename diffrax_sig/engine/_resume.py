@@ -38,7 +38,7 @@ class End(NamedTuple):
 
 class Earlier(NamedTuple):
     """An earlier `End`, but for y. It has a memory, or None, for each stage of this run,
-    and for each of `Events.names`.
+    and for each of `EventGroup.names`.
     """
 
     memories: tuple[list[Array] | None, ...]

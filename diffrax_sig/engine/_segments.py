@@ -20,7 +20,7 @@ from .._numerics import all_finite, like, select
 from ..backend import repeat_while
 from ..brownian import Between, Noises, Parts, Remainder
 from ..equations import forward_terms
-from ..events import EventMemories, Events, Fault
+from ..events import EventGroup, EventMemories, Fault
 from ..observe import Reflection, Stretch
 from ..signature import flatten
 from ._carry import Carry, Solved
@@ -67,8 +67,8 @@ class Segments:
     whole: Stretch
 
     @functools.cached_property
-    def events(self) -> Events:
-        return Events(self.whole)
+    def events(self) -> EventGroup:
+        return EventGroup(self.whole)
 
     @functools.cached_property
     def parts(self) -> Parts:

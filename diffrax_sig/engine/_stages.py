@@ -238,13 +238,13 @@ class Stages(eqx.Module):
         return _any(stage.limit_step(memory, step) for stage, memory in pairs)
 
     def finish(
-        self, sde: AbstractSDE, y: Y, memories: Memories, ys: Y, tables: tuple[Any, ...]
+        self, sde: AbstractSDE, y: Y, memories: Memories, saved: tuple, events: PyTree
     ) -> tuple[Y, PyTree[Array], Y, dict[str, list[Array]]]:
         """The states at the save times, the results, and the last state and memories.
 
-        `ys` and `tables` hold the state and `Memories.saved` at each of `times`.
+        `saved` holds the state and `Memories.saved` at each of `times`.
         """
-        t = self.times[0]
+        t, (ys, tables) = self.times[0], saved
         blank = stretch_of(sde, self, (t, t, None, None), None, None)
         pairs = zip(self.members, memories.each, strict=True)
         located = [stage.locate(memory, blank) for stage, memory in pairs]
@@ -261,7 +261,7 @@ class Stages(eqx.Module):
         def result(stage: AbstractStage, memory: Any, table: Any, rows: Any) -> Any:
             rows = self.saves if rows is None else rows
             ts, states, table = take((self.times, ys, table), rows)
-            return stage.finish(memory, Saved(ts, states, table, sde.args))
+            return stage.finish(memory, Saved(ts, states, table, sde.args, events))
 
         results = map(result, self.members, last, tables, self.fixings)
         named = {k: to_arrays(x) for k, x in zip(self.names, last, strict=True) if k}

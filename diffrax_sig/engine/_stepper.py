@@ -14,7 +14,7 @@ from .._numerics import nan_unless, replaced, select
 from ..backend import compiled
 from ..brownian import CellNoise, OneStep, Stream
 from ..equations import AbstractSDE, forward_terms
-from ..events import Events, Occurrences, Reset
+from ..events import EventGroup, Occurrences, Reset
 from ..observe import Between, Stretch
 from ..signature import flatten
 from ..stepping import AbstractInformedSolver, prepared, size, traits_of
@@ -101,7 +101,7 @@ class Stepper(eqx.Module):
         if not sde.event_list:
             return carry
         key = jnp.zeros(2, np.uint32) if self.key is None else self.key
-        events, y = Events(first).start(key, earlier.events)
+        events, y = EventGroup(first).start(key, earlier.events)
         return Segments(self, t0, t1, path, first).begin(
             carry._replace(y=y, events=events)
         )
@@ -187,7 +187,7 @@ class Stepper(eqx.Module):
         if self.stages is not None and carry.memories is not None:
             is_long = self.stages.limit_step(carry.memories, step)
         if carry.events is not None:
-            is_long = is_long | Events(step).limit_step(tolerance)
+            is_long = is_long | EventGroup(step).limit_step(tolerance)
         return is_long
 
     def finish(
@@ -201,12 +201,12 @@ class Stepper(eqx.Module):
         sde, ys, observed, y, memories = self.sde, saved[0], None, carry.y, {}
         if self.stages is not None and carry.memories is not None:
             ys, observed, y, memories = self.stages.finish(
-                sde, y, carry.memories, *saved
+                sde, y, carry.memories, saved, self.occurrences(carry)
             )
         if t1 is None:
             return ys, observed, None
         if carry.events is not None:
-            memories = memories | Events.kept(sde, carry.events)
+            memories = memories | EventGroup.kept(sde, carry.events)
         state = kept_solver_state(sde, self.solver, t1, y, carry.solver_state)
         return ys, observed, End(jax.tree.map(lambda x: x[None], y), memories, state)
 
@@ -214,7 +214,7 @@ class Stepper(eqx.Module):
         """What a path's events have done, in their structure."""
         if carry.events is None:
             return self.sde.events
-        return Events.results(self.sde, carry.events)
+        return EventGroup.results(self.sde, carry.events)
 
     def stretch(
         self, t0: Time, t1: Time, y0: Any, y1: Any, path: Any, between: Between | None

@@ -13,7 +13,7 @@ from ._derivatives import (
     misses_args,
     with_event_warnings,
 )
-from ._group import EventMemories, Events
+from ._group import EventGroup, EventMemories
 from ._jumps import Jumps
 from ._project import Project
 from ._reflect import Reflect
@@ -21,8 +21,8 @@ from ._reset import Reset
 from ._scheduled import Scheduled
 
 __all__ = [
+    "EventGroup",
     "EventMemories",
-    "Events",
     "Fault",
     "Jumps",
     "Occurrences",

@@ -14,7 +14,7 @@ from ..equations import AbstractSDE
 from ..observe import Stretch
 from ..stepping import name_of, traits_of, unwrapped
 from ._base import AbstractJumpEvent, Occurrences
-from ._group import Events
+from ._group import EventGroup
 from ._jumps import Jumps
 from ._reflect import Reflect
 from ._reset import Reset
@@ -91,7 +91,7 @@ def _at_start(sde: AbstractSDE, ends: Float[Array, " 2"]) -> tuple[Array, Any, A
     """The rates, whether y0 is outside the walls, and whether those are narrow."""
     W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
     step = Stretch(t := ends[0], ends[1], sde.y0, sde.y0, W, None, None, sde)
-    walls, jumps = Events(step).walls, Events(step).of_kind(Jumps)
+    walls, jumps = EventGroup(step).walls, EventGroup(step).of_kind(Jumps)
     rates = [step.value(x.rate, t, sde.y0).ravel() for _, x in jumps]
     flags = (
         (walls.is_outside(t, sde.y0), walls.are_narrow(step))

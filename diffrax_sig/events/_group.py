@@ -75,7 +75,7 @@ class EventMemories(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Events:
+class EventGroup:
     """The events of the equation of `step`, in that step. They act in their own order."""
 
     step: Stretch
@@ -101,7 +101,7 @@ class Events:
     def kept(sde: AbstractSDE, memories: EventMemories) -> dict[str, list[Array]]:
         """For a later run, by name."""
         parts = zip(memories.keys, [*memories.each, memories[2:4]], strict=True)
-        return dict(zip(Events.names(sde), map(to_arrays, parts), strict=True))
+        return dict(zip(EventGroup.names(sde), map(to_arrays, parts), strict=True))
 
     @staticmethod
     def result_bytes(sde: AbstractSDE) -> int:

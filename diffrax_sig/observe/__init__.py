@@ -16,7 +16,7 @@ from ._integral import Integral, compensated_sum
 from ._level import Level, heading, kinds
 from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
-from ._saved import At, Noise
+from ._saved import At, Events, Noise
 from ._stage import AbstractStage, Saved, Stop, clock_order
 from ._stretch import Between, Reflection, Stretch
 
@@ -26,6 +26,7 @@ __all__ = [
     "AbstractStage",
     "At",
     "Between",
+    "Events",
     "FirstPassage",
     "Integral",
     "Level",

@@ -70,3 +70,20 @@ class Noise(AbstractStage):
 
     def finish(self, memory: Any, saved: Saved) -> PyTree[Array]:
         return saved.memories
+
+
+class Events(AbstractStage):
+    """What the equation's events did, as in a run's `.events`.
+
+    It is how a payoff in `expectation` or `mlmc` reads a count or a local time.
+    """
+
+    has_memory: ClassVar[bool] = False
+
+    def finish(self, memory: None, saved: Saved) -> PyTree[Array]:
+        if saved.events is None:
+            raise ValueError(
+                "observe.Events reads the equation's events, but it has none; pass events= "
+                "to the equation."
+            )
+        return saved.events

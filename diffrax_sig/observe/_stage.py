@@ -30,13 +30,14 @@ class Stop(NamedTuple):
 class Saved(NamedTuple):
     """What a loop kept of one path at a stage's fixings, or else at the save times.
 
-    `memories` are the stage's own, if it `saves_memory`.
+    `memories` are the stage's own, if it `saves_memory`. `events` is what those did.
     """
 
     ts: Float[Array, " times"]
     ys: Y
     memories: PyTree[Array]
     args: PyTree
+    events: PyTree = None
 
 
 class AbstractStage(eqx.Module):

@@ -33,7 +33,7 @@ from ..engine import (
     save_times,
 )
 from ..equations import AbstractSDE, choose_solver
-from ..events import Events, check_events, with_event_warnings
+from ..events import EventGroup, check_events, with_event_warnings
 from ..stepping import name_of, traits_of
 from ._counters import ALL, Counters
 from ._state import SimulationState, inputs_from
@@ -122,7 +122,7 @@ class Problem(NamedTuple):
         breaks = stages.with_jump_times(sde, breaks, own) if stages else breaks
         name, has_ts = name_of(solver), ts is not None
         if start is not None:
-            inputs = inputs_from(start, own, stages, Events.names(sde), name)
+            inputs = inputs_from(start, own, stages, EventGroup.names(sde), name)
         return Problem(
             sde, solver, times, breaks, stages, inputs, paths, start, has_ts, name
         )
@@ -148,7 +148,7 @@ class Problem(NamedTuple):
     def observed_bytes(self) -> int:
         """For one path."""
         observed = self.stages.result_bytes(self.sde) if self.stages else 0
-        return observed + Events.result_bytes(self.sde)
+        return observed + EventGroup.result_bytes(self.sde)
 
 
 def check_output(

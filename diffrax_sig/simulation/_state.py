@@ -15,7 +15,7 @@ from .._printing import summarised
 from ..brownian import Stream
 from ..engine import Earlier, Inputs, Stages
 from ..equations import AbstractSDE
-from ..events import Events
+from ..events import EventGroup
 
 _LAYOUT = struct.Struct("=diII")
 
@@ -143,7 +143,9 @@ def inputs_from(
 ) -> Inputs:
     """What each path has of its own. `args` is None for a leaf that they share."""
     names = stages.names if stages else []
-    dropped = [x for x in start._memories if x not in names and not Events.is_name(x)]
+    dropped = [
+        x for x in start._memories if x not in names and not EventGroup.is_name(x)
+    ]
     added = [x for x in names if x is not None and x not in start._memories]
     # Stopped paths would move again, or a renamed observer would forget in silence.
     if needed := [x for x in dropped if added or Stages.name_stops(x)]:

@@ -272,3 +272,17 @@ def test_events_and_their_gradients_lower_for_accelerators(platform):
             jax.jit(jax.value_and_grad(total)), platforms=[platform]
         )(0.3)
     assert "callback" not in exported.mlir_module()
+
+
+@slow
+def test_a_payoff_reads_counts_and_local_times():
+    events = Jumps(2.0, shift(0)), Reflect(lambda t, y, _: y)
+    sde = dsig.SDE(constant(0.0), constant(1.0), 0.0, 0, 1, events=events)
+    payoff = lambda y, seen: [seen[0].count.astype(float), seen[1].local_time]
+    options, exact = {"key": 0, "observe": observe.Events()}, [2, (2 / np.pi) ** 0.5]
+    found = dsig.expectation(sde, payoff, paths=2**16, dt=0.5, **options)
+    assert np.all(abs(found.estimate - np.array(exact)) < 4.5 * found.std_error)
+    levels = dsig.mlmc(sde, payoff, rmse=5e-3, **options)
+    assert np.all(abs(levels.estimate - np.array(exact)) < 0.02)
+    with pytest.raises(ValueError, match="but it has none"):
+        dsig.expectation(sde.with_events(None), payoff, paths=8, dt=0.5, **options)
