@@ -167,7 +167,8 @@ class FixedSteps(NamedTuple):
                 (has_nan(observed), Status.OBSERVED_NAN),
             )
             status, events = with_fault(status, carry), stepper.occurrences(carry)
-            return Outcome(ys, status, None, None, observed, end, events)
+            weight = stepper.log_likelihood(carry)
+            return Outcome(ys, status, None, None, observed, end, events, weight)
 
         return lanes.map(finish)(own, carry, kept), Probed.of(lanes, indices, probed)
 

@@ -31,7 +31,7 @@ class Status(enum.IntEnum):
 class Outcome(NamedTuple):
     """Saved states, a `Status` and step counts, with a first axis over the paths.
 
-    `FixedSteps` gives its counts apart.
+    `FixedSteps` gives its counts apart, and alone gives `EventGroup.log_likelihood`.
     """
 
     ys: PyTree[Array]
@@ -41,6 +41,7 @@ class Outcome(NamedTuple):
     observed: PyTree[Array] = None
     end: End | None = None
     events: PyTree = None
+    log_likelihood: Array | None = None
 
 
 def status_of(*cases: tuple[Array, Status]) -> Int[Array, ""]:
@@ -60,5 +61,5 @@ def with_fault(status: Int[Array, ""], carry: Carry) -> Int[Array, ""]:
 
 def has_nan(observed: PyTree[Array]) -> Bool[Array, ""]:
     """For one path. Infinity is a result, as of a passage that never came."""
-    flags = (jnp.isnan(x).any() for x in jax.tree.leaves(observed))
+    flags = (jnp.isnan(x).any() for x in jax.tree.leaves(observed) if x.size)
     return functools.reduce(operator.or_, flags, jnp.asarray(False))

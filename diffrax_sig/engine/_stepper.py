@@ -216,6 +216,10 @@ class Stepper(eqx.Module):
             return self.sde.events
         return EventGroup.results(self.sde, carry.events)
 
+    def log_likelihood(self, carry: Carry) -> Float[Array, ""] | None:
+        """That of the times of a path's jumps, if any are scored."""
+        return carry.events and EventGroup.log_likelihood(self.sde, carry.events)
+
     def stretch(
         self, t0: Time, t1: Time, y0: Any, y1: Any, path: Any, between: Between | None
     ) -> Stretch:

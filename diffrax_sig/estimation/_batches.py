@@ -23,6 +23,7 @@ from ._lanes import Strands
 from ._moments import SCRAMBLES, SUMMARY_ROWS, summarised
 from ._outputs import inputs_of, with_inputs
 from ._payoff import End, FlatPayoff
+from ._pilot import Tuning
 
 # A payoff is NaN for a finite state, or a path failed. A larger number is an event's fault.
 UNDEFINED, FAILED = 1, 2
@@ -50,7 +51,7 @@ class Batch(eqx.Module):
         return self.lanes // (SCRAMBLES * self.bundles)
 
     def paths(
-        self, noise: CoupledSource, lanes: Lanes, widths: Array | None, samples: Any
+        self, noise: CoupledSource, lanes: Lanes, tuning: Tuning, samples: Any
     ) -> tuple[Float[Array, "*lanes outputs"], Int[Array, "*lanes"], Cells]:
         """The payoffs of one path of each sample and their slopes, and what went wrong.
 
@@ -65,7 +66,8 @@ class Batch(eqx.Module):
             end, last, cells = _run(
                 stepper, noise, lanes, stepper.with_keys(None, *samples)
             )
-            values = lanes.map(lambda end: self.payoff(end, widths))(end)
+            payoff = lambda end, x: self.payoff(end, tuning, stepper.log_likelihood(x))
+            values = lanes.map(payoff)(end, last)
             trouble = jnp.where(jnp.isnan(values).any(axis=-1), UNDEFINED, 0)
             is_sound = last.ok & lanes.map(all_finite)(end[0])
             trouble = jnp.where(is_sound, trouble, FAILED).astype(np.int32)
@@ -93,14 +95,14 @@ class Round(NamedTuple):
     Attributes:
         table: A row for each `batch.bundles`: the fine steps before each knot, their first
             point, the length of their strands, and the paths of a sample.
-        widths: For each row, those of a payoff that is differenced.
+        tuning: The payoff's, for each row.
         most_steps: A bound on the steps.
     """
 
     batch: Batch
     stream: Stream
     table: Int[Array, "slots columns"]
-    widths: Float[Array, "slots coordinates"] | None
+    tuning: Tuning
     most_steps: int
 
     def __call__(
@@ -108,7 +110,7 @@ class Round(NamedTuple):
     ) -> tuple[tuple[Array, Array], None]:
         batch, strands = self.batch, Strands.of(indices, self.batch.depth)
         slot, bundles = strands.place(batch.bundles)
-        row, widths = jax.tree.map(lambda x: at(x, slot), (self.table, self.widths))
+        row, tuning = jax.tree.map(lambda x: at(x, slot), (self.table, self.tuning))
         grid, (first, length, paths) = Grid(batch.knots, row[:-3]), row[-3:]
         # A level's steps mark its key, in bits that its scrambles leave alone.
         (key0, key1), steps = self.stream, grid.before[-1]
@@ -141,7 +143,7 @@ class Round(NamedTuple):
                     grid, cell_source, cells, role, batch.coupling, alone
                 )
                 lanes, numbered = strands.lanes, (stream, strands.numbers(points))
-                outputs, trouble, cells = batch.paths(noise, lanes, widths, numbered)
+                outputs, trouble, cells = batch.paths(noise, lanes, tuning, numbered)
                 outputs = like(strands.arranged(outputs), samples)
                 share = at(like(shares, samples), role).reshape(2, 1, 1, 1, 1)
                 return (

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from .._checks import is_traced
-from .._numerics import replaced
+from .._numerics import like, replaced
 from ..backend import (
     Backend,
     Job,
@@ -35,16 +35,21 @@ from ..engine import (
     save_times,
 )
 from ..equations import AbstractSDE, choose_solver
-from ..events import check_events, missed_parameters
+from ..events import (
+    check_events,
+    has_scores,
+    missed_parameters,
+    with_scores,
+    zero_if_scores_hold,
+)
 from ..stepping import name_of
 from ._bumps import PILOT_PATHS
 from ._derivatives import with_derivatives
-from ._jumps import widths_of
 from ._lanes import DEPTH, count_lanes
 from ._moments import SCRAMBLES
 from ._outputs import Outputs, derivatives_in, with_inputs
 from ._payoff import FlatPayoff, Payoff, stages_for, thresholds_of
-from ._pilot import run_pilot
+from ._pilot import Tuning, run_pilot
 from ._sums import Mean, Share, Summing, Sums, Totals
 
 # An eager run returns to Python after about this many updates of one coordinate a device.
@@ -109,7 +114,7 @@ class Budget(NamedTuple):
         """With sensitivities up to this `order`, and each step cut in so many `parts`."""
         is_whole = bool(order) or is_transforming()
         is_given = not isinstance(per_path, Mapping | None) or jax.tree.leaves(per_path)
-        sde = sde.up_to_date()
+        sde = with_scores(sde.up_to_date()) if is_whole else sde.up_to_date()
         sde, inputs, scenarios = read_inputs(sde, per_path, None if is_given else 1)
         own = inputs and inputs.args
         breaks = break_times(sde, found=solver is None, per_path=own)
@@ -184,16 +189,15 @@ class Budget(NamedTuple):
 
         What has derivatives comes first: the estimate, or else each strand's total.
         """
-        payoff, widths, ran = self.payoff, None, []
-        if payoff.differenced:
-            widths = widths_of(self.fixed, self.scenarios, backend)
+        payoff, ran = self.payoff, []
+        tuning = payoff.tuning(self.fixed, self.scenarios, backend)
         # The rules outlive this call, so they must hold none of its tracers.
         bare = self._replace(fixed=None, payoff=None)
 
         def run(rows: Inputs | None, shared: tuple) -> tuple[Array, Any]:
-            fixed, payoff, widths = shared
+            fixed, payoff, tuning = shared
             plan = bare._replace(fixed=fixed._replace(inputs=rows), payoff=payoff)
-            sums, probed, name = plan._sums(plan._whole, widths, backend)
+            sums, probed, name = plan._sums(plan._whole, tuning, backend)
             ran.append(name)
             counts = plan._whole.counts()
             mean = compiled(Mean.of_strands, sums, counts, fixed.quasi)
@@ -209,15 +213,18 @@ class Budget(NamedTuple):
 
         arguments = (
             self.fixed.inputs,
-            (self.fixed._replace(inputs=None), payoff, widths),
+            (self.fixed._replace(inputs=None), payoff, tuning),
         )
         thresholds = thresholds_of(payoff, self.stepper)
         rows = self.fixed.inputs
         thresholds += missed_parameters(self.stepper.sde, rows and rows.args)
-        found = with_derivatives(
+        values, rest = with_derivatives(
             run, pilot, arguments, payoff.roughness, thresholds, by_strand
         )
-        return *found, ran[0]
+        if has_scores(self.stepper.sde):
+            zero = zero_if_scores_hold(self.stepper.sde, rows and rows.args)
+            values = values + like(zero, values)
+        return values, rest, ran[0]
 
     def _with_sensitivities(self, backend: Backend | None) -> Found:
         """They are those of each strand's sum, so that they have a spread."""
@@ -267,7 +274,7 @@ class Budget(NamedTuple):
         with progress_bar(self.paths, "path", progress and points > each) as bar:
             for first in range(0, points, each):
                 share = self._share(first, min(each, points - first), bundles)
-                sums, seen, ran = self._sums(share, None, backend)
+                sums, seen, ran = self._sums(share, Tuning(), backend)
                 part = Totals.of(sums, share.counts())
                 totals = totals.plus(part) if totals else part
                 probed = seen.farther(probed) if probed else seen
@@ -304,14 +311,14 @@ class Budget(NamedTuple):
         return Share(*sizes, np.uint32(min(self.paths, SCRAMBLES * (first + points))))
 
     def _sums(
-        self, share: Share, widths: Array | None, backend: Backend | None
+        self, share: Share, tuning: Tuning, backend: Backend | None
     ) -> tuple[Sums, Probed, Backend]:
         """The probed paths are the scenarios."""
         fixed, strands = self.fixed, SCRAMBLES * int(share.bundles)
         size, shared = fixed.stepper.sde.size, fixed._replace(inputs=None)
         xp: Any = jnp if is_transforming() else np
         job = Job(
-            Summing(shared, self.payoff, widths, share, self.times, self.depth),
+            Summing(shared, self.payoff, tuning, share, self.times, self.depth),
             paths=self.scenarios * strands,
             steps=self.steps * min(int(share.length), _MOST_COUNTED),
             width=size,

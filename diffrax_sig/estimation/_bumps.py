@@ -249,7 +249,8 @@ def _excess(base: Any, below: Pilot, above: Pilot, dtype: Any) -> Array:
         *(jnp.asarray(x.state, dtype) for x in (base, below, above))
     )
     bends = jnp.minimum(abs(curve) / (slope + floor), 1).mean(axis=1) / _MOST_BEND
-    ratio = jnp.maximum(ratio, jnp.where(jnp.isnan(bends), 0, bends).max(axis=1))
+    if base.cuts is None:  # With a jump more or less, a path bends at any width.
+        ratio = jnp.maximum(ratio, jnp.where(jnp.isnan(bends), 0, bends).max(axis=1))
     # What moved only where all paths agree gives no scale, so the width stays.
     ratio = jnp.where((ratio == 0) & (first > 0).any((1, 2)), 1, ratio)
     return jnp.where(fails(below) | fails(above) | jnp.isnan(ratio), 4, ratio)
@@ -279,6 +280,8 @@ def _nudged(columns: Columns, xs: Leaves, dtype: Any) -> Leaves:
 
 def _is_wild(base: Pilot, moved: Pilot) -> Flag:
     change = moved.state - base.state
+    if base.cuts is not None:  # A jump more or less is no sign of a root.
+        change = jnp.where((base.cuts == moved.cuts)[..., None], change, 0)
     rounding = 4 * jnp.finfo(change.dtype).eps * abs(base.state).mean(1, keepdims=True)
     sizes = abs(change - change.mean(axis=1, keepdims=True)) + rounding
     squares = (sizes / sizes.max(axis=1, keepdims=True)) ** 2

@@ -6,8 +6,9 @@ import itertools
 import math
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Int
@@ -19,9 +20,10 @@ from ..brownian import Stream
 from ..diagnostics import cause_of
 from ..engine import FixedSteps, check_steps, save_times
 from ..equations import AbstractSDE
+from ..events import has_scores
 from ._batches import FAILED, UNDEFINED, Batch, Round
-from ._jumps import widths_of
 from ._moments import MARGIN, SCRAMBLES, SUMMARY_ROWS, Moments
+from ._pilot import Tuning
 
 # A round returns to Python after about this many updates of one coordinate a device.
 _WORK_PER_ROUND, _WORK_PER_SLOT = 2**25, 2**21
@@ -51,7 +53,7 @@ class Tally:
         paths: How many make a sample. The coarsest level has 1.
         payoffs: Of the first fine path alone.
         corrections: Fine minus coarse.
-        widths: Those of a payoff that is differenced.
+        tuning: That of the payoff.
     """
 
     before: Int[np.ndarray, " knots"]
@@ -59,7 +61,7 @@ class Tally:
     quasi: bool
     payoffs: Moments
     corrections: Moments
-    widths: Any = None
+    tuning: Tuning = dataclasses.field(default_factory=Tuning)
     seconds: float = 0.0
 
     @functools.cached_property
@@ -139,20 +141,20 @@ class Sampler:
         check_steps(self.sde, before[-1])
         empty = Moments.empty(self.batch.outputs)
         paths = self.batch.coupling.paths if coupled else 1
-        widths = (
-            self._widths(int(before[-1])) if self.batch.payoff.differenced else None
-        )
-        return Tally(before, paths, self.batch.quasi, empty, empty, widths)
+        tuning = self._tuning(int(before[-1]))
+        return Tally(before, paths, self.batch.quasi, empty, empty, tuning)
 
-    def _widths(self, steps: int) -> Any:
-        sde, stepper = self.sde, self.batch.stepper
+    def _tuning(self, steps: int) -> Tuning:
+        sde, stepper, payoff = self.sde, self.batch.stepper, self.batch.payoff
+        if not (payoff.differenced or has_scores(sde)):
+            return Tuning()
         options = {
             "breaks": sde.direction * self.batch.knots[1:-1],
             "stages": stepper.stages,
         }
         run = steps, save_times(sde, None), self.stream, self.batch.lanes
         fixed = FixedSteps.of(sde, stepper.solver, *run, **options)
-        return widths_of(fixed, 1, self.backend)[0, 0]
+        return jax.tree.map(lambda x: x[0, 0], payoff.tuning(fixed, 1, self.backend))
 
     def expect(self, plan: Plan, *, is_wild: bool = False) -> None:
         """Refuse a plan that is over budget. If it `is_wild`, that is not the cure."""
@@ -210,7 +212,7 @@ class Sampler:
 
     def _run_round(self, slots: list[_Slot], room: int) -> None:
         batch, start = self.batch, time.perf_counter()
-        table, widths = np.zeros((room, batch.knots.size + 3), np.int32), None
+        table = np.zeros((room, batch.knots.size + 3), np.int32)
         for row, (tally, first, batches) in zip(table, slots, strict=False):
             row[:-3] = tally.before
             row[-3:] = (
@@ -218,8 +220,8 @@ class Sampler:
                 batches * batch.depth,
                 tally.paths,
             )
-        if batch.payoff.differenced:
-            widths = np.stack([slots[k % len(slots)].tally.widths for k in range(room)])
+        tunings = (slots[k % len(slots)].tally.tuning for k in range(room))
+        tuning = jax.tree.map(lambda *xs: np.stack(xs), *tunings)
         steps = max(x.tally.steps for x in slots)
         bound = next(x for x in _STEP_BOUNDS if x >= steps) if batch.quasi else 0
         strands, cost = (
@@ -227,7 +229,7 @@ class Sampler:
             sum(x.batches * x.tally.cost for x in slots),
         )
         job = Job(
-            Round(batch, self.stream, table, widths, bound),  # pyright: ignore
+            Round(batch, self.stream, table, tuning, bound),  # pyright: ignore
             paths=strands * len(slots),
             steps=batch.depth * cost // len(slots),
             width=self.sde.size,

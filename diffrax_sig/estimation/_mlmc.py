@@ -20,7 +20,7 @@ from ..backend import (
 from ..brownian import Stream
 from ..engine import Stages, Stepper, break_times, save_times
 from ..equations import AbstractSDE, check_sde, choose_solver
-from ..events import check_events, misses_args
+from ..events import check_events, misses_args, with_scores
 from ..signature import AbstractAreaSampler
 from ..stepping import name_of
 from ._batches import Batch
@@ -138,6 +138,7 @@ def mlmc(
     base_steps = None if base_steps is None else as_count("base_steps", base_steps)
     device_count(mesh)
     quasi, sensitivities = quasi is None or bool(quasi), bool(sensitivities)
+    sde = with_scores(sde) if sensitivities else sde
     call = sde, payoff, observe, quasi, solver, coupling, area, sensitivities, backend
     batch, outputs, *known = planned(_Plan.of, *call)
     stream, flat = jax.device_get(Stream.from_key(key)), batch.payoff

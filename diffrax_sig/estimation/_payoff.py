@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import as_function, describe
-from .._numerics import replaced
-from ..engine import Stages, Stepper
+from .._numerics import like, replaced
+from ..backend import Backend
+from ..engine import FixedSteps, Stages, Stepper
+from ..events import has_scores
 from ..observe import (
     AbstractFunctionObserver,
     FirstPassage,
@@ -28,7 +30,8 @@ from ..observe import (
 )
 from ..stepping import size
 from ..tracing import TracedFunction, read_field, without_closure
-from ._jumps import across_jumps
+from ._jumps import across_jumps, widths_of
+from ._pilot import Tuning, centres_of
 from ._reads import all_that_is_read, is_plain
 from ._roughness import Roughness, any_step, may_jump
 
@@ -95,10 +98,26 @@ class FlatPayoff(eqx.Module):
     def size(self) -> int:
         return self.shapes.size
 
-    def __call__(self, end: End, widths: Array | None) -> Float[Array, " values"]:
-        """Of one path. If it is `differenced`, it needs the `widths` of `widths_of`."""
-        payoff = functools.partial(_flat, self.payoff)
-        return payoff(end) if widths is None else across_jumps(payoff, end, widths)
+    def tuning(
+        self, fixed: FixedSteps, scenarios: int, backend: Backend | None
+    ) -> Tuning:
+        """With the axes [scenario, time] first."""
+        widths = widths_of(fixed, scenarios, backend) if self.differenced else None
+        if not has_scores(fixed.stepper.sde):
+            return Tuning(widths)
+        return Tuning(widths, centres_of(fixed, self, scenarios, backend))
+
+    def __call__(
+        self, end: End, tuning: Tuning, log_likelihood: Array | None = None
+    ) -> Float[Array, " values"]:
+        """Of one path. The likelihood of its jumps changes the derivatives alone."""
+        payoff, (widths, centres) = functools.partial(_flat, self.payoff), tuning
+        values = payoff(end) if widths is None else across_jumps(payoff, end, widths)
+        if centres is None or log_likelihood is None:
+            return values
+        # A likelihood ratio less 1 has mean 0, so any centre will do, and the mean is best.
+        excess = jnp.expm1(log_likelihood - jax.lax.stop_gradient(log_likelihood))
+        return values + (values - like(centres, values)) * like(excess, values)
 
 
 def version_of(payoff: FlatPayoff, stepper: Stepper) -> Callable[[], Any]:

@@ -1,4 +1,4 @@
-"""A few paths, from which the lengths of differences are chosen."""
+"""A few paths, from which the lengths of differences and the like are chosen."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +11,11 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._checks import is_traced
 from .._numerics import like, replaced
 from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
-from ..engine import FixedSteps, Inputs, flat_states
-from ..events import Fault
+from ..brownian import Stream
+from ..engine import FixedSteps, Inputs, Outcome, flat_states
+from ..events import Fault, count_cuts
+
+_FEW_PATHS = 256
 
 
 class Pilot(NamedTuple):
@@ -23,12 +26,26 @@ class Pilot(NamedTuple):
         values: The payoff there, which is NaN if the path failed.
         state: The last one that is saved.
         status: How the path ended.
+        cuts: How many events have cut its steps, if any can.
     """
 
     ends: Float[Array, "... times coordinates"]
     values: Float[Array, "... times values"] | None
     state: Float[Array, "... n"]
     status: Int[Array, "..."]
+    cuts: Int[Array, "..."] | None
+
+
+class Tuning(NamedTuple):
+    """What a payoff's derivatives take from a pilot.
+
+    Attributes:
+        widths: The lengths of the differences, if it is differenced.
+        centres: About its mean, if jumps are scored.
+    """
+
+    widths: Float[Array, "... coordinates"] | None = None
+    centres: Float[Array, "... values"] | None = None
 
 
 def is_real(x: Array) -> bool:
@@ -53,17 +70,17 @@ class _Path(NamedTuple):
         fixed = self.fixed._replace(inputs=own and replaced(own, is_picked=True))
         outcome, _ = fixed(jax.lax.rem(indices, like(self.paths, indices)))
 
-        def kept(ys: PyTree, observed: PyTree, status: Array) -> Pilot:
+        def kept(outcome: Outcome) -> Pilot:
+            ys, observed, status = outcome.ys, outcome.observed, outcome.status
             seen, values = () if fixed.stepper.stages is None else (observed,), None
             if (payoff := self.payoff) is not None:
-                values = jax.vmap(lambda y: payoff((y, *seen), None))(ys)
+                values = jax.vmap(lambda y: payoff((y, *seen), Tuning()))(ys)
                 values = jnp.where(status == 0, values, np.nan)
             ends = jax.vmap(lambda y: coordinates((y, *seen)))(ys)
-            return Pilot(ends, values, flat_states(ys, 1)[-1], status)
+            cuts = count_cuts(fixed.stepper.sde, outcome.events)
+            return Pilot(ends, values, flat_states(ys, 1)[-1], status, cuts)
 
-        found = Lanes.of(indices).map(kept)(
-            outcome.ys, outcome.observed, outcome.status
-        )
+        found = Lanes.of(indices).map(kept)(outcome._replace(end=None))
         return jax.lax.stop_gradient(found), None
 
 
@@ -90,7 +107,21 @@ def run_pilot(
     return jax.tree.map(by_scenario, map_paths(job, backend).each)
 
 
+def centres_of(
+    fixed: FixedSteps,
+    payoff: Callable[..., Array],
+    scenarios: int,
+    backend: Backend | None,
+) -> Float[Array, "scenarios times values"]:
+    """On paths of their own, since a centre must not depend on those that it serves."""
+    apart = fixed._replace(stream=Stream(~fixed.stream.key0, fixed.stream.key1))
+    values: Any = run_pilot(apart, payoff, scenarios, _FEW_PATHS, backend).values
+    xp: Any = jnp if is_traced(values) else np
+    values = values if xp is np else jax.lax.stop_gradient(values)
+    return xp.where(xp.isfinite(values), values, 0).mean(axis=1)
+
+
 def event_fault(fixed: FixedSteps, scenarios: int) -> int:
     """A `Fault` that one of a few paths has, or 0."""
-    worst = int(run_pilot(fixed, None, scenarios, 256, None).status.max())
+    worst = int(run_pilot(fixed, None, scenarios, _FEW_PATHS, None).status.max())
     return worst * (worst >= min(Fault))

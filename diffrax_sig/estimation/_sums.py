@@ -14,6 +14,7 @@ from ..engine import PROBED_STATES, FixedSteps, Inputs, Probed, flat_states
 from ._lanes import Strands
 from ._moments import MARGIN, SCRAMBLES, is_heavy_tailed
 from ._payoff import FlatPayoff
+from ._pilot import Tuning
 
 # In units of the last place, the gaps between strands that rounding alone may leave.
 _ROUNDING = 64
@@ -66,14 +67,14 @@ class Summing(NamedTuple):
     """Maps a strand's index, or a batch of them, to its `Sums` and its probed states.
 
     Attributes:
-        widths: For each scenario, those of a payoff that is differenced.
+        tuning: That of each scenario and time.
         times: How many save times there are.
         depth: As in `Strands`.
     """
 
     fixed: FixedSteps
     payoff: FlatPayoff
-    widths: Float[Array, "scenarios times coordinates"] | None
+    tuning: Tuning
     share: Share
     times: int
     depth: int
@@ -87,7 +88,7 @@ class Summing(NamedTuple):
             rows = jax.tree.map(lambda x: x if indices.ndim else x[None], own)
             stepper = fixed.stepper.with_own(rows.own(fixed.stepper, 0))
             fixed = fixed._replace(stepper=stepper)
-        widths = None if self.widths is None else at(self.widths, scenario)
+        tuning = jax.tree.map(lambda x: at(x, scenario), self.tuning)
         firsts, scramble = share.first + bundles * share.length, None
         if fixed.quasi and not indices.ndim:
             source = fixed.source(indices, strands.points(fixed.stream, firsts, 0))
@@ -97,7 +98,7 @@ class Summing(NamedTuple):
         def add(turn: Int[Array, ""], state: tuple[Sums, Any]) -> tuple[Sums, Array]:
             points = strands.points(fixed.stream, firsts, turn)
             points = scramble.drawn(points) if scramble else points
-            values, ends, probed = self._samples(fixed, strands, points, widths)
+            values, ends, probed = self._samples(fixed, strands, points, tuning)
             counted = strands.arranged(strands.numbers(points) < share.paths)[..., None]
             if strands.depth > 1:  # The last turn may reach into the next bundle.
                 ahead = np.arange(strands.depth, dtype=np.int32)[None, :, None, None]
@@ -128,7 +129,7 @@ class Summing(NamedTuple):
         return strands.results(sums._replace(gaps=gaps, farthest=farthest)), probed
 
     def _samples(
-        self, fixed: FixedSteps, strands: Strands, points: Points, widths: Array | None
+        self, fixed: FixedSteps, strands: Strands, points: Points, tuning: Tuning
     ) -> tuple[Array, Array, Array]:
         """The payoffs, which are NaN if a path failed, the ends, and the probed states."""
         outcome, probed = fixed(
@@ -136,15 +137,14 @@ class Summing(NamedTuple):
         )
         lanes = strands.lanes
 
-        def payoffs(ys: Any, observed: Any, status: Array) -> Array:
+        def payoffs(ys: Any, observed: Any, status: Array, weight: Any) -> Array:
             seen = () if fixed.stepper.stages is None else (observed,)
-            values = jax.vmap(lambda y, x: self.payoff((y, *seen), x))(
-                ys, widths
-            ).ravel()
+            at_time = lambda y, tuning: self.payoff((y, *seen), tuning, weight)
+            values = jax.vmap(at_time)(ys, tuning).ravel()
             return like(values + like(jnp.where(status == 0, 0, np.nan), values), t0)
 
-        t0 = fixed.outline
-        values = lanes.map(payoffs)(outcome.ys, outcome.observed, outcome.status)
+        t0, found = fixed.outline, (outcome.ys, outcome.observed, outcome.status)
+        values = lanes.map(payoffs)(*found, outcome.log_likelihood)
         ends = outcome.ys if fixed.only_end else outcome.end.y  # pyright: ignore
         return values, jax.lax.stop_gradient(flat_states(ends, 1)), probed.states
 

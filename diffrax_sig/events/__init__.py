@@ -4,14 +4,18 @@ from ._base import Fault, Occurrences
 from ._checks import (
     check_events,
     check_solver_for_events,
+    count_cuts,
     cuts_steps,
     warn_of_full_records,
 )
 from ._derivatives import (
+    has_scores,
     missed_derivative,
     missed_parameters,
     misses_args,
     with_event_warnings,
+    with_scores,
+    zero_if_scores_hold,
 )
 from ._group import EventGroup, EventMemories
 from ._jumps import Jumps
@@ -32,10 +36,14 @@ __all__ = [
     "Scheduled",
     "check_events",
     "check_solver_for_events",
+    "count_cuts",
     "cuts_steps",
+    "has_scores",
     "missed_derivative",
     "missed_parameters",
     "misses_args",
     "warn_of_full_records",
     "with_event_warnings",
+    "with_scores",
+    "zero_if_scores_hold",
 ]

@@ -129,8 +129,10 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         """At that time, for each entry."""
         return jnp.asarray(True)
 
-    def rewound(self, memory: Memory, stream: Stream, t: Time, step: Stretch) -> Any:
-        """Its own memory once it has happened, and has been counted."""
+    def rewound(
+        self, memory: Memory, stream: Stream, t: Time, y: Y, step: Stretch
+    ) -> Any:
+        """Its own memory once it has happened at y, and has been counted."""
         return memory.own
 
     def cleared(self, t: Time, y: Y, mask: Mask, step: Stretch) -> tuple[Y, Any]:
@@ -147,7 +149,7 @@ class AbstractJumpEvent(AbstractRecordedEvent):
             words = jnp.stack(stream.words(old.count.sum(dtype=np.int32), _MARK))
             after = self.jump(t, y, step.args, words, *[mask] * bool(self.shape))
             after, is_stuck = self.cleared(t, after, mask, step)
-            return self.rewound(new, stream, t, step), after, jnp.asarray(is_stuck)
+            return self.rewound(new, stream, t, y, step), after, jnp.asarray(is_stuck)
 
         held = lambda: (old.own, y, jnp.asarray(False))
         own, after, is_stuck = jax.lax.cond(mask.any(), jumped, held)

@@ -25,6 +25,14 @@ def cuts_steps(sde: AbstractSDE) -> bool:
     return any(isinstance(x, AbstractJumpEvent) for x in sde.event_list)
 
 
+def count_cuts(sde: AbstractSDE, results: PyTree[Occurrences]) -> Any:
+    """How many events have cut the steps of one path, or None if none can."""
+    each = jax.tree.leaves(results, lambda x: isinstance(x, Occurrences))
+    pairs = zip(sde.event_list, each, strict=True)
+    counts = [y.count.sum() for x, y in pairs if isinstance(x, AbstractJumpEvent)]
+    return sum(counts) if counts else None
+
+
 def check_solver_for_events(
     sde: AbstractSDE, solver: diffrax.AbstractSolver, *, quasi: bool = False
 ) -> None:

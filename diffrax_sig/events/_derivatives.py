@@ -1,7 +1,8 @@
 """What a derivative along a path misses of its events.
 
 It holds the number of events fixed. So it is right in the size of a jump and in the place
-of a wall, but not in anything that makes jumps more or less likely.
+of a wall, but not in anything that makes jumps more or less likely. For a rate, the rest of
+a mean's derivative is the payoff times that of the log-likelihood of the jumps' times.
 """
 
 from collections.abc import Iterator
@@ -9,11 +10,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._checks import require
 from .._numerics import replaced
-from ..equations import AbstractSDE
+from ..equations import AbstractSDE, is_event
 from ..observe import influence, warning_in_derivatives
 from ..tracing import (
     differentiated,
@@ -32,6 +35,49 @@ _BIASED = (
     "Differentiate diffrax_sig.expectation, which takes differences across them."
 )
 _PARAMETER = "a parameter sets the rate, the time or the kind of a jump"
+_NO_JUMPS = (
+    "A derivative in the rate of Jumps needs that rate to be positive; take a small one in "
+    "place of 0, or pass the 0 to Jumps as a number"
+)
+
+
+def with_scores(sde: AbstractSDE) -> AbstractSDE:
+    """The equation, whose paths also find the log-likelihood of their jumps."""
+
+    def scored(x: Any) -> Any:
+        return (
+            replaced(x, scored=True) if isinstance(x, Jumps) and not x.is_given else x
+        )
+
+    return replaced(sde, events=jax.tree.map(scored, sde.events, is_leaf=is_event))
+
+
+def has_scores(sde: AbstractSDE) -> bool:
+    """Whether `with_scores` has found any rate that may have a derivative."""
+    return any(x.scored for x in _jumps(sde))
+
+
+def zero_if_scores_hold(sde: AbstractSDE, rows: PyTree = None) -> Any:
+    """Its derivative raises at a rate of 0, where no path shows what a jump would do."""
+
+    def rates(own: PyTree) -> list[Array]:
+        args = sde.args if own is None else eqx.combine(own, sde.args)
+        fixed = (x for x in _jumps(sde) if x.scored and not x.varies)
+        return [x.rate(*point_of(sde)[:2], args) for x in fixed]
+
+    found = jax.vmap(rates)(rows) if jax.tree.leaves(rows) else rates(None)
+    return sum(_zero_if_positive(x).sum() for x in found)
+
+
+@jax.custom_jvp
+def _zero_if_positive(rate: Array) -> Array:
+    return jnp.zeros_like(rate)
+
+
+@_zero_if_positive.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    zero = jnp.zeros_like(primals[0])
+    return zero, require(zero, (primals[0] > 0).all(), _NO_JUMPS) * tangents[0]
 
 
 def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
@@ -40,9 +86,10 @@ def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
     Without `wraps`, a jump of `Project` does not count: an angle has the same slope.
     """
     events = sde.event_list
-    if any(isinstance(x, Jumps) and x.reading.reads_state for x in events):
-        return "the rate of a jump depends on the state"
-    is_random = any(isinstance(x, Jumps) for x in events)
+    for x in _jumps(sde):
+        if x.reading.reads_state and (not x.scored or _may_jump(x.reading.in_state)):
+            return f"the rate of a jump {'jumps with' if x.scored else 'depends on'} the state"
+    is_random = bool(_jumps(sde))
     for x in events:
         if isinstance(x, Reset) and (is_random or influence(x.fn, sde) != "none"):
             return "whether a path is reset jumps with the parameters"
@@ -62,7 +109,9 @@ def missed_parameters(sde: AbstractSDE, rows: PyTree = None) -> list[Array]:
         own = jax.tree.map(lambda x: x[0], rows)
         sde = replaced(sde, args=eqx.combine(own, sde.args))
     found = [x.ts for x in sde.event_list if isinstance(x, Scheduled)]
-    found += [x.rate(*point_of(sde)) for x in sde.event_list if isinstance(x, Jumps)]
+    for x in _jumps(sde):
+        point = point_of(sde)
+        found += _tracers_that_jump(x.rate, *point) if x.scored else [x.rate(*point)]
     for function, arguments in _maps(sde, wraps=False):
         found += _tracers_that_jump(function, *arguments)
     return found
@@ -79,6 +128,9 @@ def misses_args(sde: AbstractSDE) -> str | None:
 
     if sde.event_list:
         jax.eval_shape(lambda x: jax.jvp(look, (x,), (x,)), numbers)
+    fixed = (x for x in _jumps(sde) if x.scored and not x.varies)
+    if any(not x.rate(*point_of(sde)).all() for x in fixed):
+        return "the rate of a jump is 0, so that no path shows what one would do"
     return _PARAMETER if any(flags) else None
 
 
@@ -93,6 +145,10 @@ def with_event_warnings(sde: AbstractSDE, rows: PyTree, results: PyTree) -> PyTr
         return warning_in_derivatives(results, _BIASED.format(reason), source=sources)
     warn_if_differentiated(missed_parameters(sde, rows), _BIASED.format(_PARAMETER))
     return results
+
+
+def _jumps(sde: AbstractSDE) -> list[Jumps]:
+    return [x for x in sde.event_list if isinstance(x, Jumps)]
 
 
 def _maps(sde: AbstractSDE, wraps: bool) -> Iterator[tuple[Any, tuple[Any, ...]]]:

@@ -98,6 +98,13 @@ class EventGroup:
         return jax.tree.structure(sde.events, is_event).unflatten(results)
 
     @staticmethod
+    def log_likelihood(sde: AbstractSDE, memories: EventMemories) -> Array | None:
+        """Σ log rate(τ) − ∫ rate dt over the `scored` jumps, but for a constant."""
+        pairs = zip(_members(sde), memories.each, strict=True)
+        clocks = [m.own for x, m in pairs if isinstance(x, Jumps) and x.scored]
+        return sum(x.logs - x.level for x in clocks) if clocks else None  # pyright: ignore
+
+    @staticmethod
     def kept(sde: AbstractSDE, memories: EventMemories) -> dict[str, list[Array]]:
         """For a later run, by name."""
         parts = zip(memories.keys, [*memories.each, memories[2:4]], strict=True)

@@ -41,10 +41,17 @@ class _Constant(eqx.Module):
 
 
 class _Clock(NamedTuple):
-    """The integral of the rate less the draws so far, which rings at 0, and its rounding."""
+    """Rings when its level reaches 0.
+
+    Attributes:
+        level: The integral of the rate, less the exponential draws so far.
+        lost: What rounding has lost of that.
+        logs: If the jumps are `scored`, the sum of the logarithms of their rates.
+    """
 
     level: Float[Array, ""]
     lost: Float[Array, ""]
+    logs: Float[Array, ""] | None
 
 
 class Jumps(AbstractJumpEvent):
@@ -68,6 +75,7 @@ class Jumps(AbstractJumpEvent):
     jump: Callable[..., Y]
     record: int = eqx.field(static=True)
     reading: Any = eqx.field(static=True, repr=False)
+    scored: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self, rate: ArrayLike | Function, jump: Callable[..., Y], record: int = 0
@@ -82,7 +90,7 @@ class Jumps(AbstractJumpEvent):
                 rate = np.asarray(rate, float)
             self.rate = _Constant(rate)  # pyright: ignore
         self.jump = as_field("Jumps's jump", jump, "t, y, args, key")
-        self.record, self.reading = as_record(record), None
+        self.record, self.reading, self.scored = as_record(record), None, False
 
     def traced(self, sde: AbstractSDE) -> "Jumps":
         rate, reading = read_numbers("Jumps's rate", self.rate, sde)
@@ -104,34 +112,39 @@ class Jumps(AbstractJumpEvent):
     def varies(self) -> bool:
         return self.reading.reads_state or self.reading.reads_time
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the rate is a known number, which no derivative can move."""
+        rate: Any = self.rate
+        return isinstance(rate.function, _Constant) and not is_traced(rate)
+
     def _rate(self, t: Time, y: Y, step: Stretch) -> Float[Array, ""]:
         return step.value(self.rate, t, y).reshape(())
 
     def first(self, stream: Stream, step: Stretch) -> _Clock:
         draw = _exponential(stream, jnp.int32(0), step.t0)
-        return _Clock(-draw, jnp.zeros_like(draw))
+        zero = jnp.zeros_like(draw)
+        return _Clock(-draw, zero, zero if self.scored else None)
 
     def advanced(self, own: _Clock, step: Stretch) -> tuple[_Clock, Any, Any]:
         rates = [self._rate(t, y, step) for t, y in step.ends]
         if self.varies:  # The integral is signed, and the clock is not.
-            signed = lambda clock: combine((step.sde.direction, clock))
+            signed = lambda sums: combine((step.sde.direction, sums))
             rate = lambda t, y, _: self._rate(t, y, step)
-            own = _Clock(*signed(Integral(rate).update(signed(own), step)))
+            sums = signed(Integral(rate).update(signed(own[:2]), step))
         else:
-            own = _Clock(*compensated_sum(*own, step.h, rates[0]))
+            sums = compensated_sum(own.level, own.lost, step.h, rates[0])
+        level, lost = sums if self.scored else jax.lax.stop_gradient(sums)
         is_bad = ~((jnp.minimum(*rates) >= 0) & (rates[0] + rates[1] < np.inf))
-        return jax.lax.stop_gradient(own), own.level >= 0, is_bad
+        return _Clock(level, lost, own.logs), level >= 0, is_bad
 
     def next_time(self, own: _Clock, t: Time, y: Y, step: Stretch) -> Time:
         """By the rate and its slope along the drift, and so before the noise is seen.
 
         What that misses stays on the clock, and moves the next jump the other way.
         """
-        left, inside, way = (
-            jnp.maximum(-own.level, 0),
-            step.inside(t),
-            step.sde.direction,
-        )
+        left, t, y = jax.lax.stop_gradient((jnp.maximum(-own.level, 0), t, y))
+        inside, way = step.inside(t), step.sde.direction
         mean = self._rate(inside, y, step)
         if self.varies:
             along = like(way, t), combine((way, step.drift(inside, y)))
@@ -143,9 +156,13 @@ class Jumps(AbstractJumpEvent):
     def happens(self, t: Time, y: Y, step: Stretch) -> Mask:
         return self._rate(step.inside(t), y, step) > 0
 
-    def rewound(self, memory: Memory, stream: Stream, t: Time, step: Stretch) -> _Clock:
-        level, lost = memory.own
-        return _Clock(level - _exponential(stream, memory.count, t), lost)
+    def rewound(
+        self, memory: Memory, stream: Stream, t: Time, y: Y, step: Stretch
+    ) -> _Clock:
+        level, lost, logs = memory.own
+        if self.scored:
+            logs = logs + jnp.log(self._rate(step.inside(t), y, step))
+        return _Clock(level - _exponential(stream, memory.count, t), lost, logs)
 
     def is_too_long(self, step: Stretch, tolerance: Any) -> Any:
         """For the clock, along the drift and at the noise's usual reach to either side."""

@@ -92,7 +92,9 @@ class Scheduled(AbstractJumpEvent):
         time = jnp.where(abs(own.next - end) <= _slack(end, step), end, own.next)
         return jnp.where(own.next <= now + _slack(now, step), now, time)
 
-    def rewound(self, memory: Memory, stream: Stream, t: Time, step: Stretch) -> _Place:
+    def rewound(
+        self, memory: Memory, stream: Stream, t: Time, y: Y, step: Stretch
+    ) -> _Place:
         number = memory.own.number + 1
         return _Place(number, at(self._table(step), number), memory.own.next)
 
