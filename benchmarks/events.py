@@ -130,7 +130,7 @@ def call():
 
 
 def neuron():
-    """A payoff sees no counts of events, so the second coordinate counts the spikes."""
+    """The second coordinate counts the spikes after the warm-up."""
     drift = lambda t, y, args: jnp.array([neuron_drift(t, y[0], args), 0.0])
     diffusion = lambda t, y, args: jnp.array([[model.NOISE], [0.0]])
     spike = lambda t, y, args, key: jnp.array([0.0, y[1] + (t >= model.WARM_UP)])

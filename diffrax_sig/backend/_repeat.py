@@ -128,7 +128,7 @@ def _times(count: Array, turn: Callable[[Array, T], T], state: T) -> T:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LinearMap:
-    """A function that is linear in its inputs after the first `known`, and its transpose."""
+    """A function that is linear in all but its first inputs, and its transpose."""
 
     run: Callable[..., Leaves]
     transposed: Callable[..., Leaves]

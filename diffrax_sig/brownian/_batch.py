@@ -26,6 +26,9 @@ Count = Int[Array, ""]
 Rows = Float32[Array, "rows scrambles indices"]
 Normals = Float32[Array, "fields noises lanes"]
 
+# The number of the scrambles of `spare_words`, which is no node's nor its complement.
+_SPARE = 2**30
+
 
 class Points(NamedTuple):
     """The lanes of a batch: each of some indices under each of some scrambles.
@@ -228,6 +231,19 @@ class SobolNoise(IndependentNoise):
     @property
     def _root(self) -> _Node:
         return _Node(jnp.array([self.steps, 0], np.int32), jnp.zeros(self.shape, "f4"))
+
+    def spare_words(self, count: int) -> UInt32[Array, "lanes count"]:
+        """Uniform words, from the best coordinates that the steps leave, or else the last.
+
+        Under scrambles of their own they are independent of a path's noise even then.
+        """
+        points, used = self.points, (self.cell.fields + 1) * self._nodes * self._served
+        first = jnp.minimum(used, SOBOL_COORDINATES - count)
+        coordinates = first + jnp.arange(count, dtype=np.int32)
+        words = sobol_words(points.indices, coordinates, points.largest)
+        return (
+            scrambled(words[:, None], *points.seeds(_SPARE, count)).reshape(count, -1).T
+        )
 
     def scramble(self) -> Scramble:
         """That of a lone point."""

@@ -25,7 +25,7 @@ _CAUSES = {
     Status.FAILED_EARLIER: "had failed in the run that start is from",
     Status.BAD_RATE: "met a rate of Jumps that is negative, infinite or NaN: clip it with "
     "jnp.maximum(rate, 0), and define it wherever a step may go",
-    Status.OUTSIDE: "started outside a wall of Reflect, or could not be pushed back inside: "
+    Status.OUTSIDE: "started outside a wall of Reflect, or could not be pushed back: "
     "start where every entry of its fn is at least 0, and give fn a gradient outside",
     Status.STILL_TRUE: "had a Reset whose jump left its condition true, so that it would "
     "fire for ever: return a state where fn is positive",

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._checks import is_traced
-from .._numerics import all_finite
+from .._numerics import all_finite, replaced
 from ..backend import Count, Lanes
 from ..baselines import OBABO
 from ..brownian import (
@@ -52,6 +52,8 @@ class FixedSteps(NamedTuple):
         empty_steps: The schedule may hold steps of length zero.
         ahead: If XLA's batch is too small to fill a vector, a bound on the steps.
         quasi: Path i is a Sobol point, in an order that the key shuffles.
+        finest: Jumps take the Sobol coordinates that so many steps would leave. It is the
+            same for the finer runs that measure a bias, so that those share their jumps.
     """
 
     stepper: Stepper
@@ -65,6 +67,7 @@ class FixedSteps(NamedTuple):
     empty_steps: bool
     ahead: int
     quasi: bool
+    finest: Any = None
 
     @staticmethod
     def of(
@@ -108,6 +111,7 @@ class FixedSteps(NamedTuple):
             empty_steps=traced,
             ahead=ahead * max(256, 2 ** (schedule.steps - 1).bit_length()),
             quasi=bool(quasi),
+            finest=np.int32(min(4 * schedule.steps, 2**12)) if sde.event_list else None,
         )
 
     def source(
@@ -142,11 +146,13 @@ class FixedSteps(NamedTuple):
         """`points` takes the place of the Sobol points that the indices would give."""
         stepper, schedule, steps = self.stepper, self.schedule, self.steps.value
         own = self.inputs and self.inputs.own(stepper, indices)
-        lanes, own = Lanes.of(indices), stepper.with_keys(own, self.stream, indices)
+        lanes, source, sobol = Lanes.of(indices), self.source(indices, points), None
+        if isinstance(source, SobolSource) and self.finest is not None:
+            sobol = replaced(source.tree, steps=self.finest)
+        own = stepper.with_keys(own, self.stream, indices, sobol)
         # The last row takes the steps after the last save time.
         saving = Tape(schedule.saves.size + 1, schedule.slot, lambda carry: carry.saved)
         tapes = [Probed.tape(lanes, steps), *[saving] * (not self.only_end)]
-        source = self.source(indices, points)
         loop = Loop(
             stepper, schedule.interval, source, lanes, own, tapes, self.empty_steps
         )

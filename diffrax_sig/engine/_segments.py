@@ -58,7 +58,7 @@ class _Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Segments:
-    """The step from t0 to t1 on the solver's clock. `whole` is how it goes without events."""
+    """A step, on the solver's clock. `whole` is how it goes without events."""
 
     stepper: "Stepper"
     t0: Time
@@ -68,7 +68,7 @@ class Segments:
 
     @functools.cached_property
     def events(self) -> EventGroup:
-        return EventGroup(self.whole)
+        return EventGroup(self.whole, self.stepper.words)
 
     @functools.cached_property
     def parts(self) -> Parts:

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
 from .._numerics import nan_unless, replaced, select
 from ..backend import compiled
-from ..brownian import CellNoise, OneStep, Stream
+from ..brownian import CellNoise, OneStep, SobolNoise, Stream
 from ..equations import AbstractSDE, forward_terms
-from ..events import EventGroup, Occurrences, Reset
+from ..events import EventGroup, Occurrences, Reset, count_sobol_words
 from ..observe import Between, Stretch
 from ..signature import flatten
 from ..stepping import AbstractInformedSolver, prepared, size, traits_of
@@ -30,7 +30,8 @@ class Stepper(eqx.Module):
     """What the fixed and the adaptive loop repeat. Times are on the solver's clock.
 
     In a run that goes on from another, `Inputs.own` gives each path its `earlier`. With
-    events, `with_keys` gives each the `key` that they draw from.
+    events, `with_keys` gives each the `key` that they draw from, and a Sobol point the
+    `words` of its first jumps.
     """
 
     sde: AbstractSDE
@@ -38,6 +39,7 @@ class Stepper(eqx.Module):
     stages: Stages | None = None
     earlier: Earlier | None = None
     key: UInt32[Array, " 2"] | None = None
+    words: UInt32[Array, " words"] | None = None
 
     @staticmethod
     def of(
@@ -59,12 +61,20 @@ class Stepper(eqx.Module):
         """With one path's leaves from `Inputs.own`, if there are any."""
         return self if own is None else eqx.combine(own, self)
 
-    def with_keys(self, own: Any, stream: Stream, indices: Int[Array, "*paths"]) -> Any:
-        """The leaves that differ between these paths, with their keys if events need any."""
+    def with_keys(
+        self,
+        own: Any,
+        stream: Stream,
+        indices: Int[Array, "*paths"],
+        sobol: SobolNoise | None = None,
+    ) -> Any:
+        """The leaves that differ between these paths, with what their events draw from."""
         if not self.sde.event_list:
             return own
-        own = jax.tree.map(lambda _: None, self) if own is None else own
-        return replaced(own, key=jnp.stack(stream.child(indices), axis=-1))
+        own, words = jax.tree.map(lambda _: None, self) if own is None else own, None
+        if sobol is not None and (count := count_sobol_words(self.sde)):
+            words = sobol.spare_words(count).reshape(*indices.shape, count)
+        return replaced(own, key=jnp.stack(stream.child(indices), axis=-1), words=words)
 
     def between(self, streams: Stream, index: ArrayLike) -> Between | None:
         """A step's randomness for the stages, with a last axis over the paths.
@@ -101,7 +111,7 @@ class Stepper(eqx.Module):
         if not sde.event_list:
             return carry
         key = jnp.zeros(2, np.uint32) if self.key is None else self.key
-        events, y = EventGroup(first).start(key, earlier.events)
+        events, y = EventGroup(first, self.words).start(key, earlier.events)
         return Segments(self, t0, t1, path, first).begin(
             carry._replace(y=y, events=events)
         )
@@ -179,7 +189,7 @@ class Stepper(eqx.Module):
         path: diffrax.AbstractBrownianPath,
         tolerance: Float[Array, ""],
     ) -> Bool[Array, ""]:
-        """Whether a stage or an event finds this step too long, before its noise is seen."""
+        """Whether a stage or an event finds this step too long, whatever its noise."""
         is_long = jnp.asarray(False)
         if carry.memories is None and carry.events is None:
             return is_long

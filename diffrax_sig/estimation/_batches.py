@@ -51,11 +51,11 @@ class Batch(eqx.Module):
         return self.lanes // (SCRAMBLES * self.bundles)
 
     def paths(
-        self, noise: CoupledSource, lanes: Lanes, tuning: Tuning, samples: Any
+        self, noise: CoupledSource, lanes: Lanes, tuning: Tuning, own: Any
     ) -> tuple[Float[Array, "*lanes outputs"], Int[Array, "*lanes"], Cells]:
         """The payoffs of one path of each sample and their slopes, and what went wrong.
 
-        `samples` has a stream and their numbers, from which events draw.
+        `own` is from `Stepper.with_keys`.
         """
         sde, solver = self.stepper.sde, self.stepper.solver
         if self.coupling.halves:
@@ -63,9 +63,7 @@ class Batch(eqx.Module):
 
         def payoffs(inputs: dict[str, PyTree]) -> tuple[Array, tuple]:
             stepper = Stepper(with_inputs(sde, inputs), solver, self.stepper.stages)
-            end, last, cells = _run(
-                stepper, noise, lanes, stepper.with_keys(None, *samples)
-            )
+            end, last, cells = _run(stepper, noise, lanes, own)
             payoff = lambda end, x: self.payoff(end, tuning, stepper.log_likelihood(x))
             values = lanes.map(payoff)(end, last)
             trouble = jnp.where(jnp.isnan(values).any(axis=-1), UNDEFINED, 0)
@@ -136,14 +134,15 @@ class Round(NamedTuple):
         def add_samples(turn: Count, state: tuple) -> tuple:
             points = points_at(turn)
             cell_source = source(scramble.drawn(points) if scramble else points)
+            sobol = cell_source if isinstance(cell_source, SobolNoise) else None
+            own = batch.stepper.with_keys(None, stream, strands.numbers(points), sobol)
 
             def add_path(role: Count, state: tuple) -> tuple:
                 samples, worst, cells = state
                 noise = CoupledSource(
                     grid, cell_source, cells, role, batch.coupling, alone
                 )
-                lanes, numbered = strands.lanes, (stream, strands.numbers(points))
-                outputs, trouble, cells = batch.paths(noise, lanes, tuning, numbered)
+                outputs, trouble, cells = batch.paths(noise, strands.lanes, tuning, own)
                 outputs = like(strands.arranged(outputs), samples)
                 share = at(like(shares, samples), role).reshape(2, 1, 1, 1, 1)
                 return (

@@ -155,7 +155,8 @@ class Budget(NamedTuple):
         fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
         if parts > 1:
             steps, options["breaks"] = _finer(sde, fixed, steps, breaks, parts)
-            fixed = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
+            finer = FixedSteps.of(sde, solver, steps, times, stream, lanes, **options)
+            fixed = finer._replace(finest=fixed.finest)
         if order:  # What a solver works out beforehand would carry no derivative.
             fixed = fixed._replace(stepper=replaced(fixed.stepper, solver=solver))
         axes = (scenarios,) * bool(inputs) + (times.size,) * (ts is not None)

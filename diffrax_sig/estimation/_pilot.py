@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._checks import is_traced
 from .._numerics import like, replaced
 from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
-from ..brownian import Stream
 from ..engine import FixedSteps, Inputs, Outcome, flat_states
 from ..events import Fault, count_cuts
 
 _FEW_PATHS = 256
+# A bit of a key that neither a scramble nor a level of `mlmc` changes.
+_APART = np.uint32(2**31)
 
 
 class Pilot(NamedTuple):
@@ -114,7 +115,9 @@ def centres_of(
     backend: Backend | None,
 ) -> Float[Array, "scenarios times values"]:
     """On paths of their own, since a centre must not depend on those that it serves."""
-    apart = fixed._replace(stream=Stream(~fixed.stream.key0, fixed.stream.key1))
+    apart = fixed._replace(
+        stream=fixed.stream._replace(key1=fixed.stream.key1 ^ _APART)
+    )
     values: Any = run_pilot(apart, payoff, scenarios, _FEW_PATHS, backend).values
     xp: Any = jnp if is_traced(values) else np
     values = values if xp is np else jax.lax.stop_gradient(values)

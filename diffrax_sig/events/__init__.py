@@ -18,7 +18,7 @@ from ._derivatives import (
     zero_if_scores_hold,
 )
 from ._group import EventGroup, EventMemories
-from ._jumps import Jumps
+from ._jumps import Jumps, count_sobol_words
 from ._project import Project
 from ._reflect import Reflect
 from ._reset import Reset
@@ -37,6 +37,7 @@ __all__ = [
     "check_events",
     "check_solver_for_events",
     "count_cuts",
+    "count_sobol_words",
     "cuts_steps",
     "has_scores",
     "missed_derivative",

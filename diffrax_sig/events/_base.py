@@ -16,19 +16,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import as_count, describe
 from .._numerics import like
 from .._printing import summarised
-from ..brownian import Stream
 from ..equations import AbstractEvent, AbstractSDE, as_field, explained
 from ..observe import Stretch
 from ..tracing import FieldReading, TracedFunction, read_field
+from ._draws import Draws
 
 Y = PyTree[Array]
 Time = Float[Array, ""]
 Flag = Bool[Array, ""]
 Mask = Bool[Array, "..."]
 Function = Callable[[Any, Y, PyTree], Any]
-
-# The slots of an event's own stream, whose index is the number of the event.
-CLOCK, _MARK = range(2)
 
 
 class Fault(enum.IntEnum):
@@ -84,7 +81,7 @@ class AbstractRecordedEvent(AbstractEvent):
     def watched(self) -> tuple[Any, FieldReading] | None:
         return None
 
-    def first(self, stream: Stream, step: Stretch) -> Any:
+    def first(self, draws: Draws, step: Stretch) -> Any:
         """Its own memory at the start of this step."""
         return None
 
@@ -92,10 +89,10 @@ class AbstractRecordedEvent(AbstractEvent):
         """The same, in a run that goes on from another."""
         return earlier
 
-    def start(self, stream: Stream, step: Stretch) -> Memory:
+    def start(self, draws: Draws, step: Stretch) -> Memory:
         size = math.prod(self.shape) * self.record
         times = jnp.full(size, np.inf, step.t0.dtype) if size else None
-        return Memory(jnp.zeros(self.shape, np.int32), times, self.first(stream, step))
+        return Memory(jnp.zeros(self.shape, np.int32), times, self.first(draws, step))
 
     def noted(self, memory: Memory, t: Time, mask: Mask) -> Memory:
         """With one more occurrence for each entry of the mask."""
@@ -130,7 +127,7 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         return jnp.asarray(True)
 
     def rewound(
-        self, memory: Memory, stream: Stream, t: Time, y: Y, step: Stretch
+        self, memory: Memory, draws: Draws, t: Time, y: Y, step: Stretch
     ) -> Any:
         """Its own memory once it has happened at y, and has been counted."""
         return memory.own
@@ -140,16 +137,18 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         return y, False
 
     def fired(
-        self, old: Memory, stream: Stream, t: Time, y: Y, mask: Mask, step: Stretch
+        self, old: Memory, draws: Draws, t: Time, y: Y, mask: Mask, step: Stretch
     ) -> tuple[Memory, Y, Flag]:
-        """After a jump of the mask's entries, if it has any, and whether it is still due."""
+        """After a jump of the mask's entries, if any, and whether it is still due."""
         new = self.noted(old, t, mask)
 
         def jumped() -> tuple[Any, Y, Flag]:
-            words = jnp.stack(stream.words(old.count.sum(dtype=np.int32), _MARK))
-            after = self.jump(t, y, step.args, words, *[mask] * bool(self.shape))
+            jump = lambda key: self.jump(
+                t, y, step.args, key, *[mask] * bool(self.shape)
+            )
+            after = draws.marked(old.count.sum(dtype=np.int32), jump)
             after, is_stuck = self.cleared(t, after, mask, step)
-            return self.rewound(new, stream, t, y, step), after, jnp.asarray(is_stuck)
+            return self.rewound(new, draws, t, y, step), after, jnp.asarray(is_stuck)
 
         held = lambda: (old.own, y, jnp.asarray(False))
         own, after, is_stuck = jax.lax.cond(mask.any(), jumped, held)

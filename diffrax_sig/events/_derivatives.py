@@ -88,7 +88,8 @@ def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
     events = sde.event_list
     for x in _jumps(sde):
         if x.reading.reads_state and (not x.scored or _may_jump(x.reading.in_state)):
-            return f"the rate of a jump {'jumps with' if x.scored else 'depends on'} the state"
+            verb = "jumps with" if x.scored else "depends on"
+            return f"the rate of a jump {verb} the state"
     is_random = bool(_jumps(sde))
     for x in events:
         if isinstance(x, Reset) and (is_random or influence(x.fn, sde) != "none"):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +28,8 @@ from ._base import (
     Time,
     Y,
 )
-from ._jumps import Jumps
+from ._draws import Draws
+from ._jumps import Jumps, sobol_shapes
 from ._project import Project
 from ._reflect import Reflect
 from ._reset import Reset
@@ -76,9 +78,14 @@ class EventMemories(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class EventGroup:
-    """The events of the equation of `step`, in that step. They act in their own order."""
+    """The events of the equation of `step`, in that step. They act in their own order.
+
+    Attributes:
+        words: Those of the path's Sobol point, if it is one.
+    """
 
     step: Stretch
+    words: UInt32[Array, " words"] | None = None
 
     @staticmethod
     def names(sde: AbstractSDE) -> list[str]:
@@ -123,6 +130,14 @@ class EventGroup:
     def has(self, kind: Any) -> bool:
         return any(self.of_kind(kind))
 
+    def _draws(self, k: int, stream: Stream) -> Draws:
+        if self.words is None:
+            return Draws(stream)
+        shapes = sobol_shapes(self.step.sde)
+        first, size = sum(map(math.prod, shapes[:k])), math.prod(shapes[k])
+        own = self.words[first : first + size].reshape(shapes[k])
+        return Draws(stream, own if size else None)
+
     def _barriers(self, group: Any, kind: Any) -> Any:
         events = [x for _, x in self.of_kind(kind)]
         return group(events, self.step) if events else None
@@ -154,7 +169,11 @@ class EventGroup:
 
         def begun(k: int, event: AbstractRecordedEvent | None) -> tuple[Key, Any]:
             stream = Stream(*Stream(*key).words(number, Slot.EVENTS, offset=k))
-            memory = event.start(stream, step) if event else (jnp.int32(0),) * 2
+            memory = (
+                event.start(self._draws(k - 1, stream), step)
+                if event
+                else (jnp.int32(0),) * 2
+            )
             first, leaves = (
                 (jnp.stack(stream), memory),
                 earlier[k - 1] if earlier else None,
@@ -200,7 +219,7 @@ class EventGroup:
             if isinstance(event, Reset):
                 mask, is_due = mask | (own := next(masks)), is_due | own.any()
             mask = mask & is_due & jnp.logical_not(any_fired)
-            known = memories.each[k], memories.stream(k)
+            known = memories.each[k], self._draws(k, memories.stream(k))
             memory, y, is_stuck = event.fired(*known, t, y, mask, step)
             memories = memories.with_memory(k, memory).failed(
                 is_stuck, Fault.STILL_TRUE

@@ -11,12 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import as_scalar, describe, is_traced, require
 from .._numerics import combine, like, replaced, safe_sqrt
-from ..brownian import Stream
 from ..equations import AbstractSDE, as_field
 from ..observe import Integral, Stretch, compensated_sum
-from ..tracing import FieldReading
+from ..tracing import FieldReading, count_words
 from ._base import (
-    CLOCK,
     AbstractJumpEvent,
     Function,
     Mask,
@@ -28,9 +26,12 @@ from ._base import (
     point_of,
     read_numbers,
 )
+from ._draws import Draws
 
 # An adaptive step is shortened to expect no more jumps than this.
 _MOST_EXPECTED = 1000
+# Every path pays for these Sobol words, and those of later jumps gain little.
+_MOST_SOBOL_JUMPS, _MOST_WORDS_OF_A_MARK, _MOST_SOBOL_WORDS = 5, 3, 16
 
 
 class _Constant(eqx.Module):
@@ -121,8 +122,8 @@ class Jumps(AbstractJumpEvent):
     def _rate(self, t: Time, y: Y, step: Stretch) -> Float[Array, ""]:
         return step.value(self.rate, t, y).reshape(())
 
-    def first(self, stream: Stream, step: Stretch) -> _Clock:
-        draw = _exponential(stream, jnp.int32(0), step.t0)
+    def first(self, draws: Draws, step: Stretch) -> _Clock:
+        draw = draws.exponential(jnp.int32(0), step.t0)
         zero = jnp.zeros_like(draw)
         return _Clock(-draw, zero, zero if self.scored else None)
 
@@ -157,12 +158,12 @@ class Jumps(AbstractJumpEvent):
         return self._rate(step.inside(t), y, step) > 0
 
     def rewound(
-        self, memory: Memory, stream: Stream, t: Time, y: Y, step: Stretch
+        self, memory: Memory, draws: Draws, t: Time, y: Y, step: Stretch
     ) -> _Clock:
         level, lost, logs = memory.own
         if self.scored:
             logs = logs + jnp.log(self._rate(step.inside(t), y, step))
-        return _Clock(level - _exponential(stream, memory.count, t), lost, logs)
+        return _Clock(level - draws.exponential(memory.count, t), lost, logs)
 
     def is_too_long(self, step: Stretch, tolerance: Any) -> Any:
         """For the clock, along the drift and at the noise's usual reach to either side."""
@@ -185,7 +186,20 @@ class Jumps(AbstractJumpEvent):
         return (bend > allowed) | (h * first > _MOST_EXPECTED)
 
 
-def _exponential(stream: Stream, number: Array, t: Time) -> Float[Array, ""]:
-    """Its small values keep all 32 bits, for the sake of rare jumps."""
-    uniform = (like(stream.words(number, CLOCK)[0], t) + 0.5) * 2.0**-32
-    return -jnp.log1p(-jnp.minimum(uniform, 1 - 2.0**-24))
+def sobol_shapes(sde: AbstractSDE) -> list[tuple[int, int]]:
+    """For each event, how many jumps take a Sobol point's words, and how many each."""
+
+    def width(event: Any) -> int:
+        if not isinstance(event, Jumps):
+            return 0
+        jump: Any = event.jump
+        return 1 + min(count_words(jump.traced), _MOST_WORDS_OF_A_MARK)
+
+    widths = list(map(width, sde.event_list))
+    jumps = min(_MOST_SOBOL_JUMPS, _MOST_SOBOL_WORDS // max(sum(widths), 1))
+    return [(jumps, x) for x in widths]
+
+
+def count_sobol_words(sde: AbstractSDE) -> int:
+    """Those that all of an equation's jumps take."""
+    return sum(jumps * width for jumps, width in sobol_shapes(sde))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics import replaced
-from ..brownian import Stream
 from ..equations import AbstractSDE, as_field
 from ..observe import Stretch, influence
 from ._barriers import AbstractBarrierEvent
 from ._base import Function, Memory, Occurrences, as_record
+from ._draws import Draws
 
 
 class Reflect(AbstractBarrierEvent):
@@ -45,8 +45,8 @@ class Reflect(AbstractBarrierEvent):
     def traced(self, sde: AbstractSDE) -> "Reflect":
         if any(map(jnp.iscomplexobj, jax.tree.leaves(sde.y0))):
             raise TypeError(
-                "Reflect needs a real state, but y0 is complex; make its real and imaginary "
-                "parts two coordinates."
+                "Reflect needs a real state, but y0 is complex; make its real and "
+                "imaginary parts two coordinates."
             )
         read = super().traced(sde)
         if sde.is_particle and influence(read.fn, sde) == "indirect":
@@ -56,7 +56,7 @@ class Reflect(AbstractBarrierEvent):
             )
         return read
 
-    def first(self, stream: Stream, step: Stretch) -> Array:
+    def first(self, draws: Draws, step: Stretch) -> Array:
         return jnp.zeros(self.shape, step.t0.dtype)
 
     def result(self, memory: Memory, dtype: Any) -> Occurrences:

@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import describe, is_traced, require
 from .._numerics import like, replaced
-from ..brownian import Stream, at
+from ..brownian import at
 from ..equations import AbstractSDE, as_field
 from ..observe import Stretch
 from ._base import AbstractJumpEvent, Memory, Time, Y, as_record
+from ._draws import Draws
 
 
 class _Place(NamedTuple):
@@ -69,7 +70,7 @@ class Scheduled(AbstractJumpEvent):
         times = way * like(jax.lax.stop_gradient(self.ts), step.t0)[::way]
         return jnp.append(times, like(np.inf, times))
 
-    def first(self, stream: Stream, step: Stretch) -> _Place:
+    def first(self, draws: Draws, step: Stretch) -> _Place:
         return self.resumed(_Place(jnp.int32(0), step.t0, like(-np.inf, step.t0)), step)
 
     def resumed(self, earlier: _Place, step: Stretch) -> _Place:
@@ -93,7 +94,7 @@ class Scheduled(AbstractJumpEvent):
         return jnp.where(own.next <= now + _slack(now, step), now, time)
 
     def rewound(
-        self, memory: Memory, stream: Stream, t: Time, y: Y, step: Stretch
+        self, memory: Memory, draws: Draws, t: Time, y: Y, step: Stretch
     ) -> _Place:
         number = memory.own.number + 1
         return _Place(number, at(self._table(step), number), memory.own.next)

@@ -354,7 +354,7 @@ class Level:
 
     @property
     def faces_wall(self) -> Number | float:
-        """1 if the noise lowers d just as it leads to the step's `wall`, and 0 if not at all."""
+        """From 0 to 1, how far the noise that lowers d also leads to the step's `wall`."""
         if (wall := self.step.wall) is None:
             return 0.0
         return jnp.maximum(self._across(self.bridge.normal, wall), 0)
@@ -378,7 +378,7 @@ class Level:
 
     @property
     def leaps(self) -> Any:
-        """Whether the ends lie on either side of a target's middle, so a passage is sure."""
+        """Whether the ends lie on either side of a target, so that a passage is sure."""
         return (
             self.bends and self.opposed & line_minimum(self.d, *self.step.ends).touches
         )

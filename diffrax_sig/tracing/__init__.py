@@ -9,6 +9,7 @@ from ._linear import linear_map
 from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
 from ._poles import divisors_in_time
 from ._primitive import program_primitive
+from ._random_words import count_words, with_words
 from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
@@ -46,6 +47,7 @@ __all__ = [
     "bind",
     "called",
     "combined",
+    "count_words",
     "depends_on",
     "differentiated",
     "divisors_in_time",
@@ -75,5 +77,6 @@ __all__ = [
     "warn_if_differentiated",
     "with_flat_roots",
     "with_varied",
+    "with_words",
     "without_closure",
 ]

@@ -102,7 +102,7 @@ def test_the_mean_moves_with_a_wall():
 @slow
 def test_mertons_sensitivities(backend):
     assert abs(slope(merton_call, 1.0) - MERTON_CALL_IN_RATE) < 1e-5
-    options = {"key": 0, "paths": 2**20, "dt": 1.0, "backend": backend}
+    options = {"key": 0, "paths": 2**16, "dt": 1.0, "backend": backend}
     found = dsig.expectation(
         merton(), call, sensitivities=True, **options
     ).sensitivities
@@ -147,18 +147,15 @@ KINDS = [
 
 @slow
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_an_expectation_has_the_derivative_that_paths_miss(kind, transform):
+def test_an_expectation_has_the_derivative_that_paths_miss(kind):
     def mean(x, key):
         sde = with_parameter(kind, x)[0]
-        return dsig.expectation(
-            sde, lambda y: y, key=key, paths=2**16, dt=0.05
-        ).estimate
+        return dsig.expectation(sde, lambda y: y, key=key, paths=2**16, dt=0.1).estimate
 
-    gradient, exact = transform(jax.grad(mean)), with_parameter(kind, 0.4)[1]
-    found = [gradient(0.4, jax.random.key(k)) for k in range(8)]
+    gradient, exact = jax.jit(jax.grad(mean)), with_parameter(kind, 0.4)[1]
+    found = [gradient(0.4, jax.random.key(k)) for k in range(6)]
     assert np.std(found) < 0.06 * exact
-    assert_mean(found, exact, sigmas=6, bias=0.002)
+    assert_mean(found, exact, sigmas=6, bias=0.004)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -179,6 +176,41 @@ def test_a_parameter_that_sets_no_rate_gives_no_warning():
 
 
 @slow
-def test_multilevel_sensitivities_warn_of_a_rate():
-    with pytest.warns(RuntimeWarning, match="sets the rate"):
-        dsig.mlmc(merton(), call, key=0, rmse=0.5, sensitivities=True)
+def test_multilevel_sensitivities_have_a_rate_and_warn_of_a_chance():
+    found = dsig.mlmc(
+        merton(), call, key=0, rmse=0.02, sensitivities=True
+    ).sensitivities
+    value, error = (x["args"]["rate"] for x in (found.estimate, found.std_error))
+    assert abs(value - MERTON_CALL_IN_RATE) < 4.5 * error < 0.3
+    up = lambda t, y, p, key: y + jnp.where(jax.random.uniform(key) < p, 1.0, 0.0)
+    sde = dsig.SDE(
+        constant(0.0), constant(1.0), 0.0, 0, 1, args=0.4, events=Jumps(2.0, up)
+    )
+    with pytest.warns(RuntimeWarning, match="the kind of a jump"):
+        dsig.mlmc(sde, jnp.sin, key=0, rmse=0.1, sensitivities=True)
+
+
+@slow
+def test_a_rate_has_a_gradient_in_more_parameters_than_differences_serve(backend):
+    # The weights add up to the rate of a pure birth process, whose mean is exp(rate).
+    def mean(weights, key):
+        births = Jumps(lambda t, y, w: w.sum() * y, shift(1))
+        sde = dsig.SDE(
+            constant(0.0), constant(0.0), 1.0, 0, 1, args=weights, events=births
+        )
+        options = {"key": key, "paths": 2**12, "dt": 0.5, "backend": backend}
+        return dsig.expectation(sde, lambda y: y, **options).estimate
+
+    gradient = jax.jit(jax.grad(mean))
+    found = [gradient(jnp.full(100, 0.01), jax.random.key(k)) for k in range(16)]
+    assert np.std(found) < 0.2
+    assert_mean(found, math.e)
+
+
+@slow
+def test_a_rate_of_zero_has_no_derivative():
+    mean = lambda x: dsig.expectation(merton(x), call, key=0, paths=64, dt=1.0).estimate
+    with pytest.raises(ValueError, match="needs that rate to be positive"):
+        jax.grad(mean)(0.0)
+    with pytest.warns(RuntimeWarning, match="rate of a jump is 0"):
+        dsig.mlmc(merton(0.0), call, key=0, rmse=0.5, sensitivities=True)

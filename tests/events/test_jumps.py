@@ -258,3 +258,42 @@ def test_levels_telescope_with_noise_that_does_not_commute(solver):
     )
     first = (1 - math.exp(-3)) / 3
     assert_close(np.asarray(found.estimate), np.array([first, (1 - first) / 3]), 4e-3)
+
+
+def test_sobol_points_spread_the_first_jumps(dtype):
+    sde, drift = merton(), 0.03 - math.expm1(-0.1 + 0.15**2 / 2)
+    for key in range(4):
+        run = dsig.simulate(sde, key=key, paths=2**14, dt=1.0, quasi=True)
+        logs = np.log(np.asarray(run.ys[:, 0], float) / 100)
+        # Independent paths would be off by one standard error.
+        assert_mean(run.events.count == 0, math.exp(-1), sigmas=0.05)
+        assert_mean(logs, drift - 0.1, sigmas=0.4)
+
+
+@slow
+@pytest.mark.parametrize("quasi", [True, False])
+def test_a_key_that_is_used_twice_gives_the_same_draws(quasi, dtype, backend):
+    def jump(t, y, args, key):
+        first, second = jax.random.normal(key, (2,)), jax.random.normal(key, (5,))
+        other = jax.random.normal(jax.random.fold_in(key, 1))
+        return y + jnp.stack([*first, first[1] - second[1], second[4], other])
+
+    sde = dsig.SDE(
+        constant(0.0), constant(0.0), np.zeros(5), 0, 1, events=Jumps(4.0, jump)
+    )
+    options = {"key": 0, "paths": 2**13, "dt": 1.0, "backend": backend}
+    y = np.asarray(dsig.simulate(sde, quasi=quasi, **options).ys[:, 0])
+    assert abs(y[:, 2]).max() < 1e-6
+    y = np.delete(y, 2, axis=1)
+    assert_mean(y[:, :, None] * y[:, None], 4 * np.eye(4))
+
+
+@slow
+def test_sobol_estimates_with_jumps_have_no_bias_and_honest_errors():
+    runs = [
+        dsig.expectation(merton(), call, key=k, paths=2**12, dt=1.0) for k in range(256)
+    ]
+    estimates, errors = np.array([(x.estimate, x.std_error) for x in runs]).T
+    assert_mean(estimates, MERTON_CALL, bias=1e-3)
+    assert_mean((estimates - MERTON_CALL) ** 2 - errors**2, 0)
+    assert errors.mean() < 17.7 / 2**6 / 3  # Independent paths would give 17.7/64.

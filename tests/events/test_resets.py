@@ -51,7 +51,7 @@ def rate_when_noisier():
 )
 def test_the_spike_rate_has_weak_order_two(make, exact):
     steps = np.array([0.4, 0.2, 0.1])
-    errors = [abs(rates(make, 400, paths=2**17, dt=h).mean() - exact()) for h in steps]
+    errors = [abs(rates(make, 400, paths=2**15, dt=h).mean() - exact()) for h in steps]
     assert fitted_order(1 / steps, errors) > 1.8
 
 

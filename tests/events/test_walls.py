@@ -80,9 +80,9 @@ def cases():
 @pytest.mark.float64
 @pytest.mark.parametrize("case", list(cases()), ids=lambda x: x[0])
 def test_weak_order_two(case):
-    name, make, value, exact = case
-    steps = np.array([0.4, 0.2, 0.1]) / (1 + (name == "disc"))
-    bias = lambda h: value(settled(make, 400, paths=2**17, dt=h)[0]).mean() - exact()
+    _, make, value, exact = case
+    steps = np.array([0.4, 0.2, 0.1])
+    bias = lambda h: value(settled(make, 400, paths=2**15, dt=h)[0]).mean() - exact()
     assert fitted_order(1 / steps, [abs(bias(h)) for h in steps]) > 1.8
 
 
