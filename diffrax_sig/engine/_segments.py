@@ -14,7 +14,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics import all_finite, like, select
 from ..backend import repeat_while
@@ -49,11 +49,11 @@ class _Progress(NamedTuple):
 
     carry: Carry
     t: Time
-    rest: Remainder | None
-    error: PyTree[Array] | None
-    is_certain: Flag
-    turns: Int[Array, ""]
     goes_on: Flag
+    rest: Remainder | None = None
+    error: PyTree[Array] | None = None
+    is_certain: Any = np.True_
+    turns: Any = np.int32(0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,8 +79,7 @@ class Segments:
         if not self.events.may_be_due_at_start:
             return carry
         goes_on = self._goes_on(carry, self.t0, self.t0)
-        first = _Progress(carry, self.t0, None, None, np.True_, jnp.int32(0), goes_on)  # pyright: ignore
-        return self._repeated(first, None).carry
+        return self._repeated(_Progress(carry, self.t0, goes_on), None).carry
 
     def finish(
         self, carry: Carry, solved: Solved
@@ -93,12 +92,10 @@ class Segments:
         if not (events.cut_steps or events.walls):
             return plain, solved.error
         is_rare = (is_due | is_bad | events.are_near()) & ~carry.has_ended
-        carry, error = _either(is_rare, carry, plain), solved.error
+        carry = _either(is_rare, carry, plain)
         rest = self.parts.start() if events.cut_steps else None
-        if error is not None:
-            error = jax.tree.map(lambda x: jnp.where(is_rare, 0, abs(x)), error)
-        first = _Progress(carry, self.t0, rest, error, np.True_, jnp.int32(0), is_rare)  # pyright: ignore
-        last = self._repeated(first, solved)
+        error = jax.tree.map(lambda x: jnp.where(is_rare, 0, abs(x)), solved.error)
+        last = self._repeated(_Progress(carry, self.t0, is_rare, rest, error), solved)
         return last.carry, last.error
 
     def _repeated(self, first: _Progress, whole: Solved | None) -> _Progress:
@@ -148,61 +145,71 @@ class Segments:
 
     def _moved(self, at: _Progress, t: Time, whole: Solved) -> tuple[_Progress, Array]:
         """On to t, or to a threshold before it, and the entries that cross there."""
-        events, carry, memories = self.events, at.carry, _memories(at.carry)
-        solved, step, rest = whole, self.whole, at.rest
-        if events.cut_steps:
-            path, rest = self.parts.take(rest, at.t, t, self._normals(memories, _CUT))
+        events, memories = self.events, _memories(at.carry)
+        at, solved, step = self._solved(at, t, whole)
+        step = dataclasses.replace(step, between=Between(self._inside(memories)[0]))
+        crossed, pushes = jnp.zeros(0, bool), None
+        if events.thresholds:
+            at, step, crossed = self._until_crossing(at, step)
+        if events.walls:
+            memories, step, pushes = self._reflected(memories, step)
+        memories, _, is_bad = events.advanced(memories, step)
+        memories = memories.failed(is_bad & all_finite(step.y1), Fault.BAD_RATE)
+        memories = memories._replace(parts=memories.parts + 1)
+        carry = self._observed(at.carry, solved, step, memories)
+        if pushes is not None:
+            pushes = jnp.where(carry.has_ended, 0, pushes)
+            memories = events.pushed(_memories(carry), step.t1, pushes)
+            carry = carry._replace(events=memories)
+        return at._replace(carry=carry), crossed
+
+    def _solved(
+        self, at: _Progress, t: Time, whole: Solved
+    ) -> tuple[_Progress, Solved, Stretch]:
+        """The solver's step on to t. The carry is not yet moved."""
+        carry, solved, step, rest = at.carry, whole, self.whole, at.rest
+        if self.events.cut_steps:
+            normals = self._normals(_memories(carry), _CUT)
+            path, rest = self.parts.take(rest, at.t, t, normals)
             solved = jax.lax.cond(
                 (at.turns == 0) & (t == self.t1),
                 lambda: _as_arrays(whole),
                 lambda: _as_arrays(self.stepper.solve(carry, at.t, t, path)),
             )
             step = self.stepper.stretch(at.t, t, carry.y, solved.y, path, None)
-        step = dataclasses.replace(step, between=Between(self._inside(memories)[0]))
-        error, is_certain, crossed = at.error, at.is_certain, jnp.zeros(0, bool)
-        if error is not None:
-            larger = lambda old, new: jnp.maximum(
-                old, jnp.where(is_certain, abs(new), 0)
-            )
-            error = jax.tree.map(larger, error, jax.lax.stop_gradient(solved.error))
-        if events.thresholds and rest is not None:
-            crossing = events.thresholds.crossing(
-                step, lambda n: self._inside(memories, n)
-            )
-            crossed, t = crossing.mask, self._time(crossing.t)
-            is_certain = is_certain & (~crossed.any() | events.thresholds.is_past(step))
-            unused, areas = (
-                flatten(step.W) - flatten(crossing.W),
-                self._normals(memories, _AREAS),
-            )
-            again = functools.partial(self.parts.returned, rest, unused, t, areas)
-            rest, step = (
-                jax.lax.cond(crossed.any(), again, lambda: rest),
-                crossing.part_of(step),
-            )
-        memories, pushes = memories._replace(parts=memories.parts + 1), None
-        if events.walls:
-            memories, step, pushes = self._reflected(memories, step)
-        memories, _, is_bad = events.advanced(memories, step)
-        memories = memories.failed(is_bad & all_finite(step.y1), Fault.BAD_RATE)
-        carry = self._observed(carry, solved, step, memories)
-        if pushes is not None:
-            pushes = jnp.where(carry.has_ended, 0, pushes)
-            carry = carry._replace(
-                events=events.pushed(_memories(carry), step.t1, pushes)
-            )
-        return _Progress(
-            carry, t, rest, error, is_certain, at.turns, at.goes_on
-        ), crossed
+        counted = lambda x: jnp.where(at.is_certain, abs(jax.lax.stop_gradient(x)), 0)
+        error = jax.tree.map(jnp.maximum, at.error, jax.tree.map(counted, solved.error))
+        return at._replace(t=t, rest=rest, error=error), solved, step
+
+    def _until_crossing(
+        self, at: _Progress, step: Stretch
+    ) -> tuple[_Progress, Stretch, Array]:
+        thresholds, memories, rest = (
+            self.events.thresholds,
+            _memories(at.carry),
+            at.rest,
+        )
+        assert thresholds and rest
+        crossing = thresholds.crossing(step, functools.partial(self._inside, memories))
+        t, crosses = self._time(crossing.t), crossing.mask.any()
+        unused = flatten(step.W) - flatten(crossing.W)
+        returned = lambda: self.parts.returned(
+            rest, unused, t, self._normals(memories, _AREAS)
+        )
+        at = at._replace(
+            t=t,
+            rest=jax.lax.cond(crosses, returned, lambda: rest),
+            is_certain=at.is_certain & (~crosses | thresholds.is_past(step)),
+        )
+        return at, crossing.part_of(step), crossing.mask
 
     def _reflected(
         self, memories: EventMemories, step: Stretch
     ) -> tuple[EventMemories, Stretch, Array]:
         walls, t = self.events.walls, self.whole.inside(step.t1)
         assert walls
-        memories, y, pushes = self.events.confined(
-            memories, step.t1, *walls.reflected(step)
-        )
+        y, pushes = walls.reflected(step)
+        memories, y, pushes = self.events.confined(memories, step.t1, y, pushes)
         reflection = Reflection(step.y1, lambda y: walls.confined(t, y)[0])
         return memories, dataclasses.replace(step, y1=y, reflection=reflection), pushes
 
@@ -254,9 +261,8 @@ class Segments:
             return carry
         terms = forward_terms(sde, self.path, solver, step=ends)
         state = solver.init(terms, *ends, carry.y, sde.args)
-        return carry._replace(
-            solver_state=jax.tree.map(like, state, carry.solver_state)
-        )
+        state = jax.tree.map(like, state, carry.solver_state)
+        return carry._replace(solver_state=state)
 
 
 def _memories(carry: Carry) -> EventMemories:

@@ -182,23 +182,21 @@ class Stepper(eqx.Module):
         return carry._replace(y=nan_unless(carry.events.fault == 0, carry.y))
 
     def limit_step(
-        self,
-        carry: Carry,
-        t0: Time,
-        t1: Time,
-        path: diffrax.AbstractBrownianPath,
-        tolerance: Float[Array, ""],
+        self, carry: Carry, t0: Time, t1: Time, path: diffrax.AbstractBrownianPath
     ) -> Bool[Array, ""]:
-        """Whether a stage or an event finds this step too long, whatever its noise."""
-        is_long = jnp.asarray(False)
-        if carry.memories is None and carry.events is None:
-            return is_long
+        """Whether a stage finds this step too long, before its noise is seen."""
+        if self.stages is None or carry.memories is None:
+            return jnp.asarray(False)
         step = self.stretch(t0, t1, carry.y, carry.y, path, None)
-        if self.stages is not None and carry.memories is not None:
-            is_long = self.stages.limit_step(carry.memories, step)
-        if carry.events is not None:
-            is_long = is_long | EventGroup(step).limit_step(tolerance)
-        return is_long
+        return self.stages.limit_step(carry.memories, step)
+
+    def limit_for_events(self, y: Any, t0: Time, t1: Time, tolerance: Any) -> Any:
+        """The same for the events, some of which have an error of their own."""
+        if not self.sde.event_list:
+            return False
+        W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.sde.noise_shape)
+        still = OneStep(t0, t1, diffrax.BrownianIncrement(dt=t1 - t0, W=W))
+        return EventGroup(self.stretch(t0, t1, y, y, still, None)).limit_step(tolerance)
 
     def finish(
         self, carry: Carry, saved: Any, t1: Time | None = None

@@ -221,7 +221,7 @@ def _checked(numbers: list[dict[str, Any]], plan: Budget) -> list[dict[str, Any]
         is_finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in means]))
         return eqx.error_if(numbers, ~is_finite, message)
     if not all(np.isfinite(x).all() for x in means):
-        fault = plan.stepper.sde.event_list and event_fault(plan.fixed, plan.scenarios)
+        fault = event_fault(plan.fixed, plan.scenarios)
         raise RuntimeError(f"Some paths {cause_of(fault)}." if fault else message)
     return numbers
 

@@ -126,5 +126,7 @@ def centres_of(
 
 def event_fault(fixed: FixedSteps, scenarios: int) -> int:
     """A `Fault` that one of a few paths has, or 0."""
+    if not fixed.stepper.sde.event_list:
+        return 0
     worst = int(run_pilot(fixed, None, scenarios, _FEW_PATHS, None).status.max())
     return worst * (worst >= min(Fault))

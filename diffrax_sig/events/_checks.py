@@ -95,7 +95,7 @@ def warn_of_full_records(results: PyTree[Occurrences]) -> None:
             )
 
 
-def _at_start(sde: AbstractSDE, ends: Float[Array, " 2"]) -> tuple[Array, Any, Any]:
+def _at_start(sde: AbstractSDE, ends: Float[Array, " 2"]) -> tuple[Any, ...]:
     """The rates, whether y0 is outside the walls, and whether those are narrow."""
     W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
     step = Stretch(t := ends[0], ends[1], sde.y0, sde.y0, W, None, None, sde)

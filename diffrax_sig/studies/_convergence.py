@@ -101,7 +101,7 @@ def convergence(
     described = f"{name_of(reference)} {design.describe_finest}"
     if exact.status.any():
         cause = "call simulate with these settings to see why"
-        if (worst := exact.status.max()) >= min(Fault):
+        if (worst := int(exact.status.max())) >= min(Fault):
             cause = f"they {cause_of(worst)}"
         raise RuntimeError(
             f"The reference solve, {described}, failed on "

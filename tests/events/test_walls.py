@@ -2,6 +2,7 @@
 
 import math
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -87,7 +88,14 @@ def test_weak_order_two(case):
 
 
 @slow
-@pytest.mark.parametrize("steps", [{"dt": 0.1}, {"rtol": 1e-3, "atol": 1e-3}])
+@pytest.mark.parametrize(
+    "steps",
+    [
+        {"dt": 0.1},
+        {"rtol": 1e-3, "atol": 1e-3},
+        {"controller": diffrax.PIDController(0, 1e-3)},
+    ],
+)
 def test_an_interval_has_a_local_time_at_each_end(steps):
     make = stationary(constant(1.0), constant(1.0), 0.4, lambda t, y, _: [y, 1 - y])
     ys, push = settled(make, 40, paths=4096, **steps)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._numerics import all_finite, select
+from ..._numerics import all_finite, like, select
 from ...backend import Turn, Unrolled, unroll
 from ...brownian import BrownianTree, Stream, oriented
 from ...control import Decision, PrevisibleController
@@ -27,6 +27,9 @@ from ._driver import (
     draw_between,
 )
 from ._stops import Stops
+
+# Events shorten no step to fewer cells of the tree than this, which would fail the path.
+_FEWEST_CELLS = 64
 
 
 class ControlledStep(NamedTuple):
@@ -168,6 +171,11 @@ class Controlled(eqx.Module):
         stop = self.stops.at(self.stops.times, progress.segment, 1)
         return jnp.minimum(jnp.minimum(t1, t0 + self.longest), stop)
 
+    @property
+    def _tolerance(self) -> Float[Array, ""]:
+        controller: Any = self.controller
+        return like(jnp.maximum(controller.rtol, controller.atol), self.first)
+
     def decide(
         self,
         stepper: Stepper,
@@ -179,6 +187,13 @@ class Controlled(eqx.Module):
         """The next control, and whether the step is kept."""
         progress, step, state = control
         error = jax.tree.map(lambda e: jnp.where(jnp.isnan(e), jnp.inf, e), error)
+        if stepper.sde.event_list and not isinstance(
+            self.controller, PrevisibleController
+        ):
+            # A controller hears of nothing but errors.
+            too_long = stepper.limit_for_events(before.y, *step[:2], self._tolerance)
+            too_long &= step.t1 - step.t0 > _FEWEST_CELLS * self.resolution
+            error = jax.tree.map(lambda e: jnp.where(too_long, jnp.inf, e), error)
         order, args = self._order(stepper, step)[1], stepper.sde.args
         keep, t0, t1, made_jump, state, result = Decision._make(
             self.controller.adapt_step_size(

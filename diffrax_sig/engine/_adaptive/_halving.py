@@ -246,8 +246,9 @@ class Halving(eqx.Module):
                 "wrap it in diffrax.HalfSolver."
             )
         rests = eqx.tree_equal(after.y, stepper.sde.y0) & (step.h > self.at_rest)
+        too_long = rests | stepper.limit_step(carry, step.t0, step.t1, path)
         tolerance = jnp.maximum(self.rtol, self.atol)
-        too_long = rests | stepper.limit_step(carry, *step[:2], path, tolerance)
+        too_long |= stepper.limit_for_events(carry.y, step.t0, step.t1, tolerance)
         gaps = foreseen_errors(stepper, carry.y, step.h, path, self.previsible)
         squares = (self._square(x, carry.y, carry.y) for x in gaps)
         foreseen = sum(squares, 2 * like(too_long, step.h))
