@@ -6,7 +6,7 @@ from ._draws import draws
 from ._job import Backend, Count, Job, check_backend
 from ._lanes import SAMPLED_PATHS, Lanes
 from ._map import Mapped, by_kernel, map_paths
-from ._markers import block_max, in_memory, unwritten, well_scaled
+from ._markers import block_max, in_memory, seldom, unwritten, well_scaled
 from ._path_loop import Turn, path_loop
 from ._progress import progress_bar
 from ._random import (
@@ -74,6 +74,7 @@ __all__ = [
     "progress_bar",
     "quantile",
     "repeat_while",
+    "seldom",
     "sharded",
     "store",
     "stored",

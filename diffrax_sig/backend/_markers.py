@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 WELL_SCALED, IN_MEMORY = "diffrax_sig.well_scaled", "diffrax_sig.in_memory"
 UNWRITTEN, BLOCK_MAX = "diffrax_sig.unwritten", "diffrax_sig.block_max"
-IN_REGISTERS = "diffrax_sig.in_registers"
+IN_REGISTERS, SELDOM = "diffrax_sig.in_registers", "diffrax_sig.seldom"
 
 
 def well_scaled(tree: T) -> T:
@@ -46,3 +46,11 @@ def block_max(count: Int[Array, ""]) -> Int[Array, ""]:
     and a number that is equal throughout a `Job.group`.
     """
     return checkpoint_name(count, BLOCK_MAX)
+
+
+def seldom(count: Int[Array, ""]) -> Int[Array, ""]:
+    """Mark, before a loop, the count of some long work that few paths need at a time.
+
+    XLA does that work for a whole batch, so the kernel is worth a far longer program.
+    """
+    return checkpoint_name(count, SELDOM)

@@ -60,10 +60,12 @@ def path_loop(
     parts: Sequence[Callable[[Any], PyTree]],
     *,
     holds_steps: bool = False,
+    logs: Callable[[Any], PyTree] = lambda _: None,
 ) -> State:
     """The last `State`. Each of `parts` picks the leaves of the carry for one table.
 
-    With `holds_steps`, a derivative passes over what changes the choice of steps.
+    With `holds_steps`, a derivative passes over what changes the choice of steps. A step
+    that is not kept still changes the leaves that `logs` picks, which saves copying them.
     """
     control, carry, saved = jax.tree.map(jnp.asarray, start)
     goes_on, _ = converted(turn.goes_on, control)
@@ -82,7 +84,7 @@ def path_loop(
     picks = tuple(tuple(jax.tree.leaves(part(numbered))) for part in parts)
     state = State(control, leaves, list(map(jax.tree.leaves, saved)))
     inputs, layout = jax.tree.flatten((Turn(goes_on, prepare, move, decide), state))
-    loop = PathLoop(layout, picks)
+    loop = PathLoop(layout, picks, tuple(jax.tree.leaves(logs(numbered))))
     has_effects = any(x.func.jaxpr.effects for x in (prepare, move, decide))
     results = loop.run(*inputs) if has_effects else _bind(*inputs, loop=loop)
     return jax.tree.structure(State(control, carry, saved)).unflatten(results)
@@ -112,11 +114,12 @@ def converted(function: Callable[..., Any], *examples: Any) -> tuple[Any, Any]:
 class PathLoop:
     """`layout` is that of a `Turn` and a `State`, whose carry and tables are flat lists.
 
-    `picks` has each table's leaves of the carry.
+    `picks` has each table's leaves of the carry, and `logs` is as in `path_loop`.
     """
 
     layout: Any
     picks: tuple[tuple[int, ...], ...]
+    logs: tuple[int, ...]
 
     def __repr__(self) -> str:
         return "steps"
@@ -127,7 +130,8 @@ class PathLoop:
         control, kept, rows = turn.decide(control, step, lax.stop_gradient(verdict))
         after = jax.tree.leaves(after)
         if kept is not None:
-            after = [lax.select(kept, *x) for x in zip(after, state.carry, strict=True)]
+            pairs = enumerate(zip(after, state.carry, strict=True))
+            after = [x[0] if k in self.logs else lax.select(kept, *x) for k, x in pairs]
         saved = [
             with_row(table, [after[k] for k in picked], row)
             for table, picked, row in zip(state.saved, self.picks, rows, strict=False)

@@ -26,7 +26,8 @@ _CAUSES = {
     Status.BAD_RATE: "met a rate of Jumps that is negative, infinite or NaN: clip it with "
     "jnp.maximum(rate, 0), and define it wherever a step may go",
     Status.OUTSIDE: "started outside a wall of Reflect, or could not be pushed back: "
-    "start where every entry of its fn is at least 0, and give fn a gradient outside",
+    "start where every entry of its fn is at least 0, and define fn, with a gradient, "
+    "a step past the wall",
     Status.STILL_TRUE: "had a Reset whose jump left its condition true, so that it would "
     "fire for ever: return a state where fn is positive",
     Status.PILED_UP: f"had more than {MOST_EVENTS_IN_A_STEP} events in one step: they pile "

@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics import all_finite, like, select
 from ..backend import repeat_while
-from ..brownian import Between, Noises, Parts, Remainder
+from ..brownian import Between, Parts, Remainder
 from ..equations import forward_terms
 from ..events import EventGroup, EventMemories, Fault
-from ..observe import Reflection, Stretch
+from ..observe import Stretch
 from ..signature import flatten
 from ._carry import Carry, Solved
 
@@ -147,12 +147,14 @@ class Segments:
         """On to t, or to a threshold before it, and the entries that cross there."""
         events, memories = self.events, _memories(at.carry)
         at, solved, step = self._solved(at, t, whole)
-        step = dataclasses.replace(step, between=Between(self._inside(memories)[0]))
+        is_revealed = bool(events.thresholds or events.walls)
+        between = self._between(memories)
+        step = dataclasses.replace(step, between=between, is_revealed=is_revealed)
         crossed, pushes = jnp.zeros(0, bool), None
         if events.thresholds:
             at, step, crossed = self._until_crossing(at, step)
         if events.walls:
-            memories, step, pushes = self._reflected(memories, step)
+            memories, step, pushes = events.reflected(memories, step)
         memories, _, is_bad = events.advanced(memories, step)
         memories = memories.failed(is_bad & all_finite(step.y1), Fault.BAD_RATE)
         memories = memories._replace(parts=memories.parts + 1)
@@ -190,7 +192,10 @@ class Segments:
             at.rest,
         )
         assert thresholds and rest
-        crossing = thresholds.crossing(step, functools.partial(self._inside, memories))
+        normals = lambda slot, size, count: memories.stream(-1).draws(
+            memories.parts, count, size, _CROSSING + slot
+        )
+        crossing = thresholds.crossing(step, normals)
         t, crosses = self._time(crossing.t), crossing.mask.any()
         unused = flatten(step.W) - flatten(crossing.W)
         returned = lambda: self.parts.returned(
@@ -203,29 +208,16 @@ class Segments:
         )
         return at, crossing.part_of(step), crossing.mask
 
-    def _reflected(
-        self, memories: EventMemories, step: Stretch
-    ) -> tuple[EventMemories, Stretch, Array]:
-        walls, t = self.events.walls, self.whole.inside(step.t1)
-        assert walls
-        y, pushes = walls.reflected(step)
-        memories, y, pushes = self.events.confined(memories, step.t1, y, pushes)
-        reflection = Reflection(step.y1, lambda y: walls.confined(t, y)[0])
-        return memories, dataclasses.replace(step, y1=y, reflection=reflection), pushes
-
     def _normals(self, memories: EventMemories, slot: int) -> Any:
         """Those of the next cut."""
         W, stream = flatten(self.whole.W), memories.stream(-1)
         draw = lambda count: stream.draws(memories.cuts, count, W.size, slot)
         return lambda count: [like(z, W) for z in draw(count)]
 
-    def _inside(self, memories: EventMemories, number: Any = None) -> list[Noises]:
-        """The normals of a segment's bridge, or those of a try at its crossing."""
-        size, stream = flatten(self.whole.W).size, memories.stream(-1)
-        if number is None:
-            return stream.draws(memories.parts, 1, size, _BETWEEN)
-        stream = stream._replace(key1=stream.key1 + number.astype(np.uint32))
-        return stream.draws(memories.parts, 2, size, _CROSSING)
+    def _between(self, memories: EventMemories) -> Between:
+        """That of the next segment."""
+        size = flatten(self.whole.W).size
+        return Between(*memories.stream(-1).draws(memories.parts, 1, size, _BETWEEN))
 
     def _observed(
         self, carry: Carry, solved: Solved, step: Stretch, memories: EventMemories

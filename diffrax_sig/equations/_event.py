@@ -1,7 +1,7 @@
 """What an equation needs to know of its events, which `diffrax_sig.events` has."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 
 class AbstractEvent(eqx.Module):
-    """Changes a path's state, at the end of a step or inside it."""
+    """Changes a path's state, at the end of a step or inside it.
+
+    Attributes:
+        keeps_survival_smooth: The chance of no passage stays continuous in the parameters.
+    """
+
+    keeps_survival_smooth: ClassVar[bool] = False
 
     @abc.abstractmethod
     def traced(self, sde: "AbstractSDE") -> "AbstractEvent":
@@ -24,6 +30,10 @@ class AbstractEvent(eqx.Module):
     @abc.abstractmethod
     def fits(self, sde: "AbstractSDE") -> bool:
         """Whether it has traces that suit the equation."""
+
+    def is_random(self, sde: "AbstractSDE") -> bool:
+        """Whether it has randomness of its own."""
+        return False
 
     @property
     @abc.abstractmethod

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from .._checks import as_function, describe
 from .._numerics import like, replaced
 from ..backend import Backend
 from ..engine import FixedSteps, Stages, Stepper
-from ..events import has_scores
+from ..events import Occurrences, Project, Reflect, has_scores
 from ..observe import (
     AbstractFunctionObserver,
     FirstPassage,
@@ -86,7 +87,7 @@ class FlatPayoff(eqx.Module):
         traced = _traced(payoff, end)
         if slopes:
             reading = read_field(lambda _, end, f: f(*end), np.zeros(()), end, traced)
-            timed = _reads_passage_time(traced, end)
+            timed = _reads_passage_time(traced, end) or _reads_touches(traced, stepper)
             roughness = Roughness.of(reading.in_state, timed, size(end), stepper)
         return FlatPayoff(traced, _Hashable(traced.traced.shapes), roughness)
 
@@ -240,6 +241,23 @@ def _reads_passage_time(payoff: TracedFunction, end: End) -> bool:
         return False
     in_times = lambda _, new, end: _flat(payoff, eqx.tree_at(times, end, new))
     return read_field(in_times, np.zeros(()), times(end), end).reads_state
+
+
+def _reads_touches(payoff: TracedFunction, stepper: Stepper) -> bool:
+    """Whether it reads how often or when a wall or a projection acted, which jumps."""
+    end, events = _example(stepper), stepper.sde.event_list
+    is_result = lambda x: isinstance(x, Occurrences)
+
+    def touches(end: End) -> list[Array]:
+        results = filter(is_result, jax.tree.leaves(end, is_result))
+        pairs = zip(results, itertools.cycle(events))
+        chosen = (x for x, event in pairs if isinstance(event, Reflect | Project))
+        return [leaf for x in chosen for leaf in (x.count, x.times)]
+
+    if not touches(end):
+        return False
+    in_touches = lambda _, new, end: _flat(payoff, eqx.tree_at(touches, end, new))
+    return read_field(in_touches, np.zeros(()), touches(end), end).reads_state
 
 
 def stages_for(payoff: TracedFunction, stepper: Stepper) -> Stages | None:

@@ -23,9 +23,9 @@ from ..observe import (
     Integral,
     MeanPassageTime,
     Noise,
-    influence,
     is_built_in,
     read_observer,
+    survival_flaw,
 )
 from ..stepping import traits_of
 from ..tracing import read_field
@@ -54,7 +54,7 @@ class Roughness:
     def of(
         flaws: Iterable[str], timed: bool, coordinates: int, stepper: Stepper
     ) -> "Roughness":
-        """From the payoff's flaws, and whether it reads the time of a passage."""
+        """From the payoff's flaws, and whether it reads when a barrier is met."""
         sde, stages = stepper.sde, stepper.stages
         members = stages.members if stages else ()
         fields = _field_flaws(sde)
@@ -64,8 +64,10 @@ class Roughness:
         differenced = jumps and coordinates <= _MOST_COORDINATES and not is_complex
         if timed or (stages and stages.stops):
             jump = "whether a passage happens jumps, unlike its .survival"
-        elif any(_is_undriven(x.source, sde) for x in members):
-            jump = "no noise drives a passage's fn, so its .survival jumps"
+        elif any(_survival_jumps(x.source, sde) for x in members):
+            jump = (
+                "no noise drives a passage's fn, or events act, so its .survival jumps"
+            )
         elif jumps and not differenced:
             jump = f"the payoff jumps, and reads over {_MOST_COORDINATES} real numbers"
         elif jumps and "root" in fields:
@@ -94,11 +96,11 @@ def _field_flaws(sde: Any) -> set[str]:
     return set(read_field(force, np.zeros(()), sde.y0[0], parameters).in_state)
 
 
-def _is_undriven(observer: Any, sde: AbstractSDE) -> bool:
-    """Whether it watches a barrier that noise reaches only through other coordinates."""
-    if not isinstance(observer, FirstPassage | MeanPassageTime) or sde.size == 1:
+def _survival_jumps(observer: Any, sde: AbstractSDE) -> bool:
+    if not isinstance(observer, FirstPassage | MeanPassageTime):
         return False
-    return influence(observer.fn, sde) == "indirect"
+    is_plain = sde.size == 1 and not sde.event_list
+    return not is_plain and survival_flaw(observer.fn, sde) is not None
 
 
 def _stage_flaws(stage: AbstractStage, stepper: Stepper) -> set[str]:

@@ -18,7 +18,7 @@ from .._numerics import like
 from .._printing import summarised
 from ..equations import AbstractEvent, AbstractSDE, as_field, explained
 from ..observe import Stretch
-from ..tracing import FieldReading, TracedFunction, read_field
+from ..tracing import FieldReading, TracedFunction, depends_on, read_field
 from ._draws import Draws
 
 Y = PyTree[Array]
@@ -106,7 +106,10 @@ class AbstractRecordedEvent(AbstractEvent):
 
     def result(self, memory: Memory, dtype: Any) -> Occurrences:
         times = jnp.zeros(0, dtype) if memory.times is None else memory.times
-        return Occurrences(memory.count, times.reshape(*self.shape, self.record))
+        times = times.reshape(*self.shape, self.record)
+        places = jnp.broadcast_to(jnp.arange(self.record, dtype=np.int32), times.shape)
+        are_kept = places < memory.count[..., None]
+        return Occurrences(memory.count, jnp.where(are_kept, times, np.inf))
 
 
 class AbstractJumpEvent(AbstractRecordedEvent):
@@ -121,6 +124,10 @@ class AbstractJumpEvent(AbstractRecordedEvent):
     @abc.abstractmethod
     def next_time(self, own: Any, t: Time, y: Y, step: Stretch) -> Time:
         """From (t, y) in this step, when it is next due, on the solver's clock."""
+
+    def own_time(self, own: Any, t: Time, step: Stretch) -> Time:
+        """That of its jump, when the path is at t."""
+        return t
 
     def happens(self, t: Time, y: Y, step: Stretch) -> Mask:
         """At that time, for each entry."""
@@ -140,6 +147,7 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         self, old: Memory, draws: Draws, t: Time, y: Y, mask: Mask, step: Stretch
     ) -> tuple[Memory, Y, Flag]:
         """After a jump of the mask's entries, if any, and whether it is still due."""
+        t = self.own_time(old.own, t, step)
         new = self.noted(old, t, mask)
 
         def jumped() -> tuple[Any, Y, Flag]:
@@ -153,6 +161,10 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         held = lambda: (old.own, y, jnp.asarray(False))
         own, after, is_stuck = jax.lax.cond(mask.any(), jumped, held)
         return new._replace(own=own), after, is_stuck
+
+    def is_random(self, sde: AbstractSDE) -> bool:
+        t, y, args, key, *mask = self.jump_example(sde)
+        return depends_on(lambda key: self.jump(t, y, args, key, *mask), key)
 
     def jump_example(self, sde: AbstractSDE) -> tuple[Any, ...]:
         """Arguments of the traced `jump`, which takes a key as its two words."""

@@ -90,9 +90,8 @@ def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
         if x.reading.reads_state and (not x.scored or _may_jump(x.reading.in_state)):
             verb = "jumps with" if x.scored else "depends on"
             return f"the rate of a jump {verb} the state"
-    is_random = bool(_jumps(sde))
     for x in events:
-        if isinstance(x, Reset) and (is_random or influence(x.fn, sde) != "none"):
+        if isinstance(x, Reset) and _is_random(sde):
             return "whether a path is reset jumps with the parameters"
     for function, (t, y, *rest) in _maps(sde, wraps):
         value = lambda t, y, x: x[0](t, y, *x[1:])
@@ -146,6 +145,15 @@ def with_event_warnings(sde: AbstractSDE, rows: PyTree, results: PyTree) -> PyTr
         return warning_in_derivatives(results, _BIASED.format(reason), source=sources)
     warn_if_differentiated(missed_parameters(sde, rows), _BIASED.format(_PARAMETER))
     return results
+
+
+def _is_random(sde: AbstractSDE) -> bool:
+    """Through a jump, any coordinate may reach any other."""
+    return influence(_whole_state, sde) != "none"
+
+
+def _whole_state(t: Any, y: PyTree, args: PyTree) -> PyTree:
+    return y
 
 
 def _jumps(sde: AbstractSDE) -> list[Jumps]:

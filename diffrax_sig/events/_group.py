@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from .._numerics import all_finite, from_arrays, to_arrays
+from ..backend import seldom
 from ..brownian import Slot, Stream
 from ..equations import AbstractSDE, is_event
-from ..observe import Stretch
+from ..observe import Reflection, Stretch
 from ._barriers import Barriers, Entries
 from ._base import (
     AbstractJumpEvent,
@@ -31,6 +32,7 @@ from ._base import (
 from ._draws import Draws
 from ._jumps import Jumps, sobol_shapes
 from ._project import Project
+from ._pushes import reflected
 from ._reflect import Reflect
 from ._reset import Reset
 from ._thresholds import Thresholds
@@ -182,7 +184,9 @@ class EventGroup:
 
         keys, each = zip(*(begun(k + 1, x) for k, x in enumerate(members)), strict=True)
         (shared, (cuts, parts)), y = begun(0, None), step.y0
-        memories = EventMemories((*keys, shared), each, cuts, parts, jnp.int32(0))
+        memories = EventMemories(
+            (*keys, shared), each, cuts, seldom(parts), jnp.int32(0)
+        )
         if self.walls:
             t = step.inside(step.t0)
             memories = memories.failed(self.walls.is_outside(t, y), Fault.OUTSIDE)
@@ -233,8 +237,19 @@ class EventGroup:
         """The state inside the walls, and the pushes with those that this took."""
         assert self.walls
         y, more = self.walls.confined(inside := self.step.inside(t), y)
-        is_behind = (self.walls.values(inside, y) < 0).any() & all_finite(y)
+        is_behind = ~(self.walls.values(inside, y) >= 0).all() & all_finite(y)
         return memories.failed(is_behind, Fault.OUTSIDE), y, pushes + more
+
+    def reflected(
+        self, memories: EventMemories, step: Stretch
+    ) -> tuple[EventMemories, Stretch, Entries]:
+        """A step or a part of one as the walls leave it, and their pushes."""
+        walls, t = self.walls, self.step.inside(step.t1)
+        assert walls
+        y, pushes = reflected(walls, step)
+        memories, y, pushes = self.confined(memories, step.t1, y, pushes)
+        reflection = Reflection(step.y1, lambda y: walls.confined(t, y)[0])
+        return memories, dataclasses.replace(step, y1=y, reflection=reflection), pushes
 
     def pushed(
         self, memories: EventMemories, t: Time, pushes: Entries
@@ -265,13 +280,10 @@ class EventGroup:
         step = self.step
         flags = [x.is_too_long(step, tolerance) for _, x in self.of_kind(Jumps)]
         if barriers := self._barriers(Barriers, Reset | Reflect):
-            if self.walls and not self.walls.are_flat:
-                # No estimate sees the error of a wall's curvature, which falls with h.
-                longer = jnp.maximum(1, 0.1 * jax.lax.rsqrt(tolerance))
-                step = dataclasses.replace(
-                    step, t1=step.t0 + longer * (step.t1 - step.t0)
-                )
             flags.append(barriers.are_crowded(step))
+        if self.walls and self.walls.are_curved:
+            # No estimate sees the error of a wall's curvature, which is of second order.
+            flags.append(self.walls.turn(step) > jnp.sqrt(tolerance))
         return any_of(flags)
 
 

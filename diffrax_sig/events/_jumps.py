@@ -1,7 +1,7 @@
 """Jumps at random times."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -77,6 +77,7 @@ class Jumps(AbstractJumpEvent):
     record: int = eqx.field(static=True)
     reading: Any = eqx.field(static=True, repr=False)
     scored: bool = eqx.field(static=True, repr=False)
+    keeps_survival_smooth: ClassVar[bool] = True
 
     def __init__(
         self, rate: ArrayLike | Function, jump: Callable[..., Y], record: int = 0
@@ -108,6 +109,9 @@ class Jumps(AbstractJumpEvent):
     @property
     def watched(self) -> tuple[Any, FieldReading]:
         return self.rate, self.reading
+
+    def is_random(self, sde: AbstractSDE) -> bool:
+        return True
 
     @property
     def varies(self) -> bool:

@@ -1,6 +1,7 @@
 """A map of the state after each step."""
 
 import functools
+from typing import ClassVar
 
 import equinox as eqx
 
@@ -35,6 +36,7 @@ class Project(AbstractRecordedEvent):
 
     fn: Function
     record: int = eqx.field(static=True)
+    keeps_survival_smooth: ClassVar[bool] = True
 
     def __init__(self, fn: Function, record: int = 0):
         self.fn, self.record = as_field(_NAME, fn), as_record(record)

@@ -93,6 +93,10 @@ class Scheduled(AbstractJumpEvent):
         time = jnp.where(abs(own.next - end) <= _slack(end, step), end, own.next)
         return jnp.where(own.next <= now + _slack(now, step), now, time)
 
+    def own_time(self, own: _Place, t: Time, step: Stretch) -> Time:
+        """As it was listed, since a jump may compare it, and t may be off by rounding."""
+        return jnp.where(own.next < np.inf, step.sde.direction * own.next, t)
+
     def rewound(
         self, memory: Memory, draws: Draws, t: Time, y: Y, step: Stretch
     ) -> _Place:

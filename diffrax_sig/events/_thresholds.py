@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from .._numerics import all_finite, combine, like, safe_divide, safe_sqrt, select
-from ..backend import repeat_while
+from .._numerics import add, all_finite, combine, like, safe_divide, safe_sqrt, select
 from ..brownian import Between, Noises
 from ..observe import (
     Level,
@@ -22,13 +21,13 @@ from ..observe import (
     passage_fraction,
 )
 from ..signature import flatten
-from ._barriers import Barriers
+from ._barriers import Barriers, Entries
 from ._base import Flag, Time, Y
 
-# Gives two arrays of standard normals, which are new for each number of a try.
-Normals = Callable[[Int[Array, ""]], list[Noises]]
+# Gives standard normals: from a slot, arrays of a size, and so many of them.
+Normals = Callable[[int, int, int], list[Array]]
 
-_MOST_TRIES = 64
+_BRIDGE, _OTHERS = 0, 1
 # In standard deviations of a step, the most that its noise may be corrected or drawn anew.
 _MOST_CORRECTION, _MOST_NOISE = 0.5, 8.0
 
@@ -85,63 +84,91 @@ class Thresholds(Barriers):
         fractions = self.read(step, lambda level: passage_fraction(level)[0])
         fractions = jnp.where(passed, fractions, 2)
         mask = passed & ~(fractions > fractions.min())
-        d = entry_of(self.values, self.count, jnp.argmax(mask).astype(np.int32))
         # Each part must have a length.
         least = 2 * float(np.finfo(step.t0.dtype).eps) * (abs(step.t0) / step.h + 1)
         c = jnp.minimum(jnp.maximum(fractions.min(), jax.lax.stop_gradient(least)), 1)
         t = jnp.where(c < 1, step.t0 + c * (step.t1 - step.t0), step.t1)
         t = jnp.where(step.sde.direction * (t - step.t1) > 0, step.t1, t)
+        along, inside = normals(_BRIDGE, flatten(step.W).size, 2)
+        d = entry_of(self.values, self.count, jnp.argmax(mask).astype(np.int32))
+        level = Level(dataclasses.replace(step, between=Between(along)), d, *self.form)
+        y, W, wall = on_barrier(level, c, t, level.leaps)
+        wall = jnp.zeros_like(flatten(W)) if wall is None else wall
+        found = Crossing(mask, t, y, W, wall, inside)
+        if self.count > 1 and level.driven:
+            draws = [like(z, t) for z in normals(_OTHERS, self.count, 4)]
+            found = self._short_of_the_others(step, found, c, fractions, draws)
+        return _corrected(level, c, found)
 
-        def drawn(number: Array) -> Crossing:
-            along, inside = normals(number)
-            level = Level(
-                dataclasses.replace(step, between=Between(along)), d, *self.form
-            )
-            return Crossing(mask, t, *_at_crossing(level, c, t), inside)
+    def _short_of_the_others(
+        self,
+        step: Stretch,
+        found: Crossing,
+        c: Time,
+        fractions: Entries,
+        z: list[Entries],
+    ) -> Crossing:
+        """No other entry has crossed by then. One whose free bridge did is drawn again.
 
-        if self.count == 1:
-            return drawn(jnp.int32(0))
+        Its distance is that of a Brownian bridge in three dimensions, which ends at 0 when
+        the entry crosses, or else in a direction that has the law of von Mises and Fisher.
+        That is exact for entries with independent noises.
+        """
+        A, B, s = self.read(step, _in_deviations)
+        redrawn = self._passed(found.part_of(step)) & ~found.mask & (s > 0)
+        passes, product = fractions <= 1, jnp.maximum(A * B, 1e-6)
+        uniform = jax.lax.erfc(z[3] * 0.5**0.5) / 2
+        cos = 1 + jnp.log1p(uniform * jnp.expm1(-2 * product)) / product
+        length, B = jnp.where(passes, fractions, 1), jnp.where(passes, 0, B)
+        share = jnp.minimum(safe_divide(c, length), 1)
+        means = (1 - share) * A + share * B * cos, share * B * safe_sqrt(1 - cos**2), 0
+        spread = safe_sqrt(c * (1 - share))
+        square = sum((x + spread * z[k]) ** 2 for k, x in enumerate(means))
+        t, y = step.inside(found.t), found.y
+        values, pull = jax.vjp(lambda y: self.values(t, y), y)
+        push, s = step.diffusion(t, y), jnp.where(redrawn, s, 1)
 
-        # The others are known not to have crossed by then, so they are drawn until so.
-        # Should that never come, the try that leaves them highest will do.
-        def again(state: tuple) -> tuple:
-            number, _, best, highest = state
-            found = drawn(number)
-            fails = (self._passed(found.part_of(step)) & ~mask).any()
-            height = jnp.where(mask, np.inf, self.values(t, found.y)).min()
-            is_better = ~(fails & (height < highest))
-            return (
-                number + 1,
-                fails,
-                *select(is_better, (found, height), (best, highest)),
-            )
+        def noise(amounts: Entries) -> Any:
+            """Of so much along the normal of each entry that is drawn again."""
+            return jax.vjp(push, step.W)[1](*pull(jnp.where(redrawn, amounts / s, 0)))[
+                0
+            ]
 
-        first = jnp.int32(0), True, Crossing.none(step, mask), like(-np.inf, t)
-        return repeat_while(lambda x: x[1] & (x[0] < _MOST_TRIES), again, first)[2]
+        w = noise(safe_sqrt(square * step.h) - values / s)
+        # An observer must not see them cross either.
+        normals = found.normals - like(
+            flatten(noise(_MOST_NOISE + 0 * s)), found.normals
+        )
+        return found._replace(y=add(y, push(w)), W=add(found.W, w), normals=normals)
 
     def is_past(self, step: Stretch) -> Flag:
         """Whether the step ends past one, so that a crossing is no matter of chance."""
         return (self.values(*step.ends[1]) <= 0).any()
 
 
-def _at_crossing(level: Level, c: Float[Array, ""], t: Time) -> tuple[Y, Any, Noises]:
-    """The state, the noise up to it, and the noise that leads away from the barrier."""
-    step, inside = level.step, level.step.inside(t)
-    y, W, wall = on_barrier(level, c, t, level.leaps)
-    d = lambda y: level.d(inside, y)
-    if wall is None:
-        wall = 0 * flatten(W)
-    else:
-        y, W = _from_the_end(step, d, inside, y, W, wall)
+def _in_deviations(level: Level) -> tuple[Array, Array, Array]:
+    """How far the start and the end are above 0 in a step's noise, and the noise of fn."""
+    ends, (low, *_, moves) = level.deviations, level.bridge
+    A, B = select(level.rises, ends, ends[::-1])
+    return A, B, jnp.where(moves, low.s / level.factor, 0)
+
+
+def _corrected(level: Level, c: Float[Array, ""], found: Crossing) -> Crossing:
+    """For what an interpolated state misses."""
+    step, t, y, W = level.step, level.step.inside(found.t), found.y, found.W
+    d = lambda y: level.d(t, y)
+    if level.driven:
+        y, W = _from_the_end(step, d, t, y, W, found.wall)
     if level.smooth and step.sde.size > 1:
         is_driven = level.driven and level.bridge.moves
-        y, W = select(is_driven, (y, W), _heading_in(level, c, inside, y, W))
+        y, W = select(is_driven, (y, W), _heading_in(level, c, t, y, W))
     # What no noise carries to the barrier is off it by an error of interpolation.
     value, slope = jax.value_and_grad(d)(y)
     square = jnp.sum(jnp.abs(flatten(slope)) ** 2)
     shift = jnp.where(jnp.isfinite(value + square), safe_divide(value, square), 0)
     y = combine((1, y), (-shift, jax.tree.map(jnp.conj, slope)))
-    return not_short(level.d, inside, y), select(t == step.t1, step.W, W), wall
+    W = select(found.t == step.t1, step.W, W)
+    return found._replace(y=not_short(level.d, t, y), W=W)
 
 
 def _from_the_end(

@@ -9,8 +9,13 @@ from ._base import (
     with_trace,
 )
 from ._crossing import not_short, on_barrier, passage_fraction
-from ._derivatives import influence, warning_in_derivatives, with_warnings
-from ._entries import by_entry, entry_of
+from ._derivatives import (
+    influence,
+    survival_flaw,
+    warning_in_derivatives,
+    with_warnings,
+)
+from ._entries import by_entry, entry_of, only_reads
 from ._extremes import Maximum, Minimum
 from ._integral import Integral, compensated_sum
 from ._level import Level, heading, kinds
@@ -50,8 +55,10 @@ __all__ = [
     "kinds",
     "not_short",
     "on_barrier",
+    "only_reads",
     "passage_fraction",
     "read_observer",
+    "survival_flaw",
     "undated",
     "warning_in_derivatives",
     "with_trace",

@@ -15,8 +15,6 @@ from ._line_search import Number
 from ._stretch import Time, Y
 
 _NEWTON_STEPS = 4
-# In standard deviations of a step, by how much rounding may part two barriers.
-_SAME_BARRIER = 1e-3
 
 
 def passage_fraction(level: Level) -> tuple[Number, Any]:
@@ -29,11 +27,8 @@ def passage_fraction(level: Level) -> tuple[Number, Any]:
     if level.driven:
         bridge = *level.deviations, level.rises, level.exponential_draw
         c = jnp.where(level.bridge.moves, _bridge_passage(*bridge, leaps), c)
-        if (
-            level.step.wall is not None
-        ):  # The step ends where it first met that barrier.
-            is_same = (level.faces_wall > 0.99) & (jnp.abs(bridge[0]) < _SAME_BARRIER)
-            c = jnp.where(is_same, 1, c)
+        if level.step.wall is not None:
+            c = jnp.where(level.ends_on_barrier, 1, c)
     return c, leaps
 
 

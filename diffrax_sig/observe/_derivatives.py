@@ -37,10 +37,15 @@ _STOPPED = (
     f"since it misses the jumps of the time at which a path stops; leave stop out, and "
     f"{_SMOOTH}."
 )
-NO_NOISE = (
+_NO_NOISE = (
     "The derivative of a passage that no noise drives directly misses the paths that only "
     "just reach the barrier, so that of its .survival is 0, and that of its time is right "
     "only if fn never turns back; take differences of runs with one key."
+)
+_EVENTS = (
+    "The derivative of a passage is biased beside a Reset, a Reflect or a Scheduled event, "
+    "where its .survival jumps; differentiate diffrax_sig.expectation, which takes "
+    "differences across that."
 )
 _JUMPS = (
     "The derivative of an observer whose fn jumps in the state misses that jump; write a "
@@ -71,7 +76,7 @@ def with_warnings(
 
 
 def influence(fn: Function, sde: AbstractSDE) -> Influence:
-    """How the noise reaches fn, as far as the form of the equation tells."""
+    """How the noise or a random event reaches fn, as far as the equation's form tells."""
     return traced_once(_influence, fn, sde)
 
 
@@ -89,7 +94,19 @@ def _influence(fn: Function, sde: AbstractSDE) -> Influence:
 
     if reads_noise(lambda w: value(add(y, push(w)))):
         return "direct"
-    return "indirect" if reads_noise(push) and depends_on(value, y) else "none"
+    is_random = reads_noise(push) or any(x.is_random(sde) for x in sde.event_list)
+    return "indirect" if is_random and depends_on(value, y) else "none"
+
+
+def survival_flaw(fn: Function, sde: AbstractSDE) -> str | None:
+    """The warning for derivatives of the chance of no passage, if that is not smooth."""
+    noise, is_smooth = (
+        influence(fn, sde),
+        (x.keeps_survival_smooth for x in sde.event_list),
+    )
+    if noise == "direct" and not all(is_smooth):
+        return _EVENTS
+    return _NO_NOISE if noise == "indirect" else None
 
 
 def warning_in_derivatives(

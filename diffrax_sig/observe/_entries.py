@@ -59,13 +59,13 @@ def _together(step: Stretch, values: Distance, count: int, form: Any) -> Level |
             x = add(y, step.diffusion(t, x)(step.as_noise(w)))
         return values(t, x)
 
-    noises, coordinates = _only_reads(moved, w), None
+    noises, coordinates = only_reads(moved, w), None
     if bends:  # Each entry searches a line, so it needs a coordinate of its own.
         is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(y)))
         if noises is None or not is_real or depends_on(lambda t: values(t, y), t):
             return None
         flat, unravel = ravel_pytree(y)
-        coordinates = _only_reads(lambda x: values(t, unravel(x)), flat)
+        coordinates = only_reads(lambda x: values(t, unravel(x)), flat)
         if coordinates is None or len(np.unique(coordinates)) < count:
             return None
     if noises is None and w.size ** (3 if varies else 1) > count:
@@ -73,7 +73,7 @@ def _together(step: Stretch, values: Distance, count: int, form: Any) -> Level |
     return _Entries(step, values, driven, smooth, varies, bends, noises, coordinates)
 
 
-def _only_reads(function: Callable[[Array], Array], x: Array) -> np.ndarray | None:
+def only_reads(function: Callable[[Array], Array], x: Array) -> np.ndarray | None:
     """For each entry of the result the one of x that it reads, if none reads more."""
     pattern = sparsity(function, x)
     if pattern is None or (pattern.sum(axis=1) > 1).any():

@@ -36,6 +36,8 @@ _LARGEST_PLAIN = 2.0**32
 # A bridge whose ends are A and B standard deviations from a level reaches it with the
 # chance exp(−2AB). Past this AB, that is under the least uniform that is ever drawn.
 _OUT_OF_REACH = 12.0
+# In standard deviations of a step, by how much rounding may part two barriers.
+_SAME_BARRIER = 1e-3
 
 
 class Heading(NamedTuple):
@@ -215,7 +217,7 @@ class Level:
         return _REACH * jnp.sqrt(self.step.h)
 
     @functools.cached_property
-    def _factor(self) -> Any:
+    def factor(self) -> Any:
         """A power of two that brings fn near 1, as an energy in joules needs."""
         sizes = [jnp.abs(self.fn(*end)) for end in self.step.ends]
         if sizes[0].dtype == np.float64 or not self.rescales:
@@ -227,7 +229,7 @@ class Level:
 
     @functools.cached_property
     def d(self) -> Distance:
-        factor = self._factor  # Not inside the derivatives that are taken of d.
+        factor = self.factor  # Not inside the derivatives that are taken of d.
         return lambda t, y: factor * self.fn(t, y)
 
     @functools.cached_property
@@ -334,7 +336,7 @@ class Level:
     @property
     def minimum(self) -> Number:
         """A sample of the least value of fn over the step."""
-        return self._least / self._factor
+        return self._least / self.factor
 
     @property
     def _least(self) -> Number:
@@ -358,6 +360,13 @@ class Level:
         if (wall := self.step.wall) is None:
             return 0.0
         return jnp.maximum(self._across(self.bridge.normal, wall), 0)
+
+    @property
+    def ends_on_barrier(self) -> Any:
+        """Whether the step ends where it first met d = 0, as an event has found."""
+        if self.step.wall is None:
+            return False
+        return (self.faces_wall > 0.99) & (jnp.abs(self.deviations[0]) < _SAME_BARRIER)
 
     @property
     def is_near(self) -> Bool[Array, ""]:
@@ -460,6 +469,8 @@ class Level:
             known, above = shown
             missed, chance = select(known, (above, like(above, h)), (missed, chance))
         missed = (moves & missed & (self.lower > 0)) | (~moves & clear)
+        if self.step.is_revealed:  # A chance given the ends alone would be biased.
+            return ~missed, like(missed, chance)
         return ~missed, jnp.where(moves, chance, like(clear, chance))
 
 
@@ -499,9 +510,8 @@ class _Reflected(Level):
 
     def passage(self) -> tuple[Bool[Array, ""], Number]:
         is_walled_off, clear = jnp.greater(*self._floor), self._at_ends > 0
-        passed, chance = super().passage()
-        chance = jnp.where(clear, jnp.where(is_walled_off, 1, chance), 0)
-        return (passed & ~is_walled_off) | ~clear, chance
+        passed = (super().passage()[0] & ~is_walled_off) | ~clear
+        return passed, like(~passed, self.lower)
 
 
 class Bridge(NamedTuple):

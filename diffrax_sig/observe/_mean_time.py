@@ -9,7 +9,7 @@ from jaxtyping import Array
 from .._numerics import horner, like, safe_divide
 from ..equations import AbstractSDE
 from ._base import AbstractFunctionObserver
-from ._derivatives import NO_NOISE, influence, warning_in_derivatives
+from ._derivatives import survival_flaw, warning_in_derivatives
 from ._integral import compensated_sum
 from ._level import Level
 from ._line_search import Number
@@ -88,8 +88,8 @@ class MeanPassageTime(AbstractFunctionObserver, AbstractStage):
         return memory.time
 
     def with_warnings(self, result: Array, sde: AbstractSDE) -> Array:
-        if influence(self.fn, sde) == "indirect":
-            return warning_in_derivatives(result, NO_NOISE)
+        if flaw := survival_flaw(self.fn, sde):
+            return warning_in_derivatives(result, flaw)
         return result
 
 
@@ -102,6 +102,8 @@ def _share_before(level: Level, chance: Number) -> Number:
     share = jnp.where(chance == 1, 1, share)
     if level.driven:
         share = jnp.where(level.bridge.moves, _bridge_share(level, chance), share)
+        if level.step.wall is not None:
+            share = jnp.where(level.ends_on_barrier, 1, share)
     return jnp.where(cubic.d0 <= 0, 0, share)
 
 

@@ -21,7 +21,7 @@ from ..backend import is_staging
 from ..equations import AbstractSDE
 from ._base import AbstractFunctionObserver
 from ._crossing import on_barrier, passage_fraction
-from ._derivatives import NO_NOISE, TIME, influence, warning_in_derivatives
+from ._derivatives import TIME, influence, survival_flaw, warning_in_derivatives
 from ._level import Level
 from ._line_search import Number
 from ._stage import AbstractStage, Flag, Saved, Stop, clock_order
@@ -225,10 +225,10 @@ class FirstPassage(AbstractFunctionObserver, AbstractStage):
         return memory
 
     def with_warnings(self, result: Passage, sde: AbstractSDE) -> Passage:
-        if (noise := influence(self.fn, sde)) == "none":
+        if influence(self.fn, sde) == "none":
             return result
-        if noise == "indirect":
-            return warning_in_derivatives(result, NO_NOISE)
+        if flaw := survival_flaw(self.fn, sde):
+            return warning_in_derivatives(result, flaw)
         time, survival = jax.tree.leaves(result)
         return Passage(warning_in_derivatives(time, TIME, eager=is_staging()), survival)
 

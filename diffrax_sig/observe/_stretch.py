@@ -56,6 +56,7 @@ class Stretch:
         version: Not used. It is kept for programs that pass it.
         fn: The function that is being observed, whose poles `ends` keeps off too.
         reflection: Given if the step may have met a wall.
+        is_revealed: Events have acted on `between`, so the later path depends on it.
     """
 
     t0: Time
@@ -73,6 +74,7 @@ class Stretch:
     version: int = 0
     fn: Function | None = None
     reflection: Reflection | None = None
+    is_revealed: bool = False
 
     @property
     def args(self) -> PyTree:

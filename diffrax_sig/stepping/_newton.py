@@ -181,7 +181,9 @@ class NewtonStages(Stages):
         solve, sound = self.structure.factor(J, 1 + start.shift, gamma)
         correction = solve(residual(start.d))
         reach = abs(self.y) + abs(start.d) + abs(correction)
-        rounding = 4 * self.eps * gamma * self.structure.times(abs(J), reach)
+        # A coordinate that has decayed cannot be corrected by less than the least float.
+        least = float(jnp.finfo(reach.dtype).tiny) / self.eps
+        rounding = 4 * self.eps * gamma * self.structure.times(abs(J), reach + least)
 
         def sweep(x: _Sweep) -> _Sweep:
             d = x.d - x.correction

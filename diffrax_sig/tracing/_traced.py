@@ -162,6 +162,10 @@ class TracedFunction(eqx.Module):
     def function(self) -> Any:
         return combined(self._rest.value, self.arrays)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The structure of a module holds objects that are known by their identity.
+        return TracedFunction, (self.function, self.traced)
+
     def fits(self, *arguments: Any) -> bool:
         return self.traced.fits(self.function, *arguments)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from ..._checks import warn
 from ...tracing import equations
 from .._batch_axes import BatchAxes
+from .._markers import SELDOM
 from .._scalars import Unfit
 from . import _derivatives
 from ._derivatives import Flags
@@ -102,7 +103,9 @@ class PathFunction:
             most = _MOST_OPERATIONS.get(self.order, _MOST_IF_FORCED)
             # A long program of scalars, as of many observers, has no rows for XLA either.
             most = max(most, _PER_EQUATION * sum(1 for _ in equations(self.closed)))
-            most = _MOST_IF_FORCED if is_forced else min(most, _MOST_IF_FORCED)
+            if is_forced or _has_seldom_work(self.closed):
+                most = _MOST_IF_FORCED
+            most = min(most, _MOST_IF_FORCED)
             return PathProgram(self.closed, self.sampled, rows, axes, most)
 
         program = self._kept(key := (is_forced, axes, rows), is_forced, read)
@@ -193,6 +196,11 @@ class PathFunction:
 
 def _of(items: Sequence[Any], flags: Sequence[bool]) -> tuple:
     return tuple(itertools.compress(items, flags))
+
+
+def _has_seldom_work(program: Any) -> bool:
+    names = (x.params["name"] for x in equations(program) if x.primitive.name == "name")
+    return SELDOM in names
 
 
 def guarded(part: str, is_forced: bool, action: Callable[[], Any]) -> Any:

@@ -38,6 +38,9 @@ def run_alone(
     whole = turn._replace(goes_on=lambda x: x[0].progress.running, decide=decide)
     tables = [unwritten(first.saved, rows + 1)] * bool(rows)
     start, parts = ((control, scratch), first, tables), [lambda x: x.saved] * bool(rows)
-    (control, _), carry, tables = path_loop(whole, start, parts, holds_steps=True)
+    # What a rejected step has recorded lies past the count of its event.
+    logs = lambda x: x.events and [memory.times for memory in x.events.each]
+    end = path_loop(whole, start, parts, holds_steps=True, logs=logs)
+    (control, _), carry, tables = end
     saved = tables[0] if rows else jax.tree.map(lambda x: x[None], carry.saved)
     return first, Run(carry, jax.tree.map(lambda x: x[:rows], saved), control.progress)
