@@ -48,9 +48,9 @@ def reflected(walls: Walls, step: Stretch) -> tuple[Y, Entries]:
 
 
 def _touch(walls: Walls, step: Stretch, lowest: Entries) -> _Touch:
-    (t, y), first = step.ends[1], walls.values(*step.ends[0])
+    (t, y), bend = step.ends[1], 0.0
     x, last = flatten(y), walls.values(t, y)
-    normals, bend = walls.normals(t, x), 0.0
+    normals = walls.normals(t, x)
     touches = (lowest < 0) & (normals.slopes > 0)
     if not walls.are_affine:
         rise = lambda x, n: jax.jvp(walls.heights(t), (x,), (n,))[1]
@@ -61,13 +61,13 @@ def _touch(walls: Walls, step: Stretch, lowest: Entries) -> _Touch:
             bend = second(jnp.ones_like(x))
         bend = safe_divide(bend, normals.slopes)
 
-    def distance(value: Any) -> Entries:
-        """From the end to that level, on a parabola along the normal."""
-        linear = safe_divide(jnp.where(touches, value - last, 0), normals.slopes)
+    def distance(level: Any) -> Entries:
+        """From the end up to that level of fn, on a parabola along the normal."""
+        linear = safe_divide(jnp.where(touches, level - last, 0), normals.slopes)
         return 2 * linear / (1 + safe_sqrt(1 + 2 * bend * linear))
 
     b = -distance(lowest)
-    L, way = distance(0) + b, distance(first) + 2 * b
+    L, way = distance(0) + b, distance(walls.values(*step.ends[0])) + 2 * b
     shares = safe_divide(L / 2, way), safe_divide(b, way)
     touch = _Touch(normals, normals.pushes(L), b, *shares)
     return _turned(walls, step, touch) if walls.are_curved else touch
@@ -77,14 +77,18 @@ def _turned(walls: Walls, step: Stretch, touch: _Touch) -> _Touch:
     """With the normals of curved walls where the path met them, and not at its end."""
     assert step.between is not None
     (t, y), share, rows = step.ends[1], touch.before + touch.after, touch.normals.rows
-    # Across a wall the draws have set the lowest point. Along it they are free.
-    bridge = step.diffusion(t, y)(step.as_noise(like(step.between.normals, t)))
-    end, c = flatten(y)[None], share[:, None]
+    g = lambda w: flatten(step.diffusion(t, y)(step.as_noise(w)))
+    dot = lambda a, b: jnp.sum(a * b, axis=1, keepdims=True)
+    # The bridge at the mean time of a push. Its draws are free along the wall, and the
+    # noise that leads across it takes the bridge to the mean depth of a push.
+    end, c, draws = flatten(y)[None], share[:, None], like(step.between.normals, t)
     back = c * (flatten(step.y0)[None] - end)
-    back += safe_sqrt(c * (1 - c) * step.h) * flatten(bridge)[None]
-    back -= rows * jnp.sum(rows * back, axis=1, keepdims=True)
-    turned = walls.own_normals(t, end + back).rows
-    turned = jnp.where(jnp.isfinite(turned), turned, rows)
+    back += safe_sqrt(c * (1 - c) * step.h) * g(draws)[None]
+    across = jax.vmap(lambda n: g(*jax.vjp(g, draws)[1](n)))(rows)
+    excess = dot(rows, back) + (touch.b - touch.L / 2)[:, None]
+    free = end + back - excess * safe_divide(across, dot(rows, across))
+    turned = walls.nearest_normals(t, free, free + touch.L[:, None] / 2 * rows)
+    turned = jnp.where(jnp.isfinite(turned) & (touch.L > 0)[:, None], turned, rows)
     # What the turn costs before the lowest point, the wall has made up for.
     loss = 1 - jnp.sum(turned * rows, axis=1)
     L = touch.L * (1 + safe_divide(touch.before, share) * loss)

@@ -17,6 +17,8 @@ from ._barriers import Barriers, Entries
 from ._base import Flag, Time, Y
 from ._normals import Normals, State
 
+Points = Float[Array, "entries n"]
+
 _MOST_SWEEPS = 256
 # In standard deviations of a step: walls so close put a local time off by about 1%, and a
 # wall so far is out of its reach.
@@ -48,11 +50,23 @@ class Walls(Barriers):
     def normals(self, t: Time, x: State) -> Normals:
         return Normals.at(self.heights(t), x, self._axes)
 
-    def own_normals(self, t: Time, points: Float[Array, "entries n"]) -> Normals:
-        """Each wall's, at a point of its own."""
+    def nearest_normals(self, t: Time, points: Points, guesses: Points) -> Points:
+        """Each wall's where it is nearest to a point of its own, by Newton's method.
+
+        A normal of another level of fn would not do, since those need not be parallel.
+        """
         one = lambda x, chosen: jnp.where(chosen, self.heights(t)(x), 0).sum()
-        rows = jax.vmap(jax.grad(one))(points, np.eye(self.count, dtype=bool))
-        return Normals.of(rows, None, points.shape[1])
+        each = jax.vmap(jax.value_and_grad(one))
+
+        def measured(x: Points) -> tuple[Entries, Normals]:
+            values, gradients = each(x, np.eye(self.count, dtype=bool))
+            return values, Normals.of(gradients, None, x.shape[1])
+
+        values, (rows, _, slopes, _) = measured(guesses)
+        heights = safe_divide(values, slopes) + jnp.sum(
+            rows * (points - guesses), axis=1
+        )
+        return measured(points - heights[:, None] * rows)[1].rows
 
     def _distances(self, t: Time, x: State) -> tuple[Entries, Normals]:
         """To first order."""
@@ -101,11 +115,13 @@ class Walls(Barriers):
         )
         drift = flatten(combine((step.t1 - step.t0, step.drift(t, y))))
         moves = jnp.concatenate([kicks, -kicks, drift[None]])
+        foot = flatten(y)[None] - distances[:, None] * normals.rows
+        here = self.nearest_normals(t, foot, foot)
 
         def turned(move: State) -> Entries:
             across = (distances + normals.parts(move))[:, None] * normals.rows
-            there = self.own_normals(t, (flatten(y) + move)[None] - across)
-            return 2 - 2 * jnp.sum(there.rows * normals.rows, axis=1)
+            there = (flatten(y) + move)[None] - across
+            return 2 - 2 * jnp.sum(self.nearest_normals(t, there, there) * here, axis=1)
 
         reach = _REACH * jnp.abs(jax.vmap(normals.parts)(moves)).max(axis=0)
         is_near = (distances < reach) & (normals.slopes > 0)

@@ -18,10 +18,11 @@ from ._derivatives import (
 from ._entries import by_entry, entry_of, only_reads
 from ._extremes import Maximum, Minimum
 from ._integral import Integral, compensated_sum
-from ._level import Level, heading, kinds
+from ._level import Level, kinds
 from ._mean_time import MeanPassageTime
 from ._passage import FirstPassage, Passage, undated
 from ._saved import At, Events, Noise
+from ._scale import heading
 from ._stage import AbstractStage, Saved, Stop, clock_order
 from ._stretch import Between, Reflection, Stretch
 

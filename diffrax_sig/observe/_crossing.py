@@ -10,8 +10,10 @@ from jaxtyping import Array, PyTree
 
 from .._numerics import add, combine, like, safe_divide, safe_sqrt, select
 from ..signature import flatten
-from ._level import Cubic, Level, heading
+from ._cubic import Cubic
+from ._level import Level
 from ._line_search import Number
+from ._scale import heading
 from ._stretch import Time, Y
 
 _NEWTON_STEPS = 4

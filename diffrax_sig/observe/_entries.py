@@ -18,8 +18,9 @@ from jaxtyping import Array, Int
 from .._numerics import add, safe_divide, safe_sqrt, sign
 from ..signature import flatten
 from ..tracing import depends_on, sparsity
-from ._level import Distance, Heading, Level, Scale, kinds
+from ._level import Level, kinds
 from ._line_search import LineMinimum, line_minimum
+from ._scale import Distance, Heading, Scale
 from ._stretch import Noises, Stretch, Time, Y
 
 

@@ -166,3 +166,12 @@ def test_what_cannot_run_events_says_so():
         equation(Reflect(lambda t, y, _: y.real), y0=1j)
     with pytest.raises(ValueError, match="raise max_bytes"):
         dsig.simulate(equation(Jumps(1.0, shift(1), 2**20)), key=0, paths=2**12, dt=1.0)
+
+
+@slow
+def test_a_barrier_that_is_not_defined_past_itself_lets_no_path_through():
+    height = lambda t, y, _: jnp.log(y / 0.01)
+    with pytest.raises(RuntimeError, match="a step past the wall"):
+        RUNS["fixed"](equation(Reflect(height)))
+    found = RUNS["fixed"](equation(Reset(height, shift(1))), throw=False)
+    assert np.all(found.failed | (found.events.count == 1))

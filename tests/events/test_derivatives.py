@@ -133,6 +133,10 @@ def with_parameter(kind, x):
     elif kind == "state":
         noise, y0 = constant(0.0), x
         events, exact = Jumps(lambda t, y, _: y, shift(1)), math.e
+    elif kind == "dose":  # It drops by 9 if a normal dose takes it past x.
+        dose = lambda t, y, _, key: y + jax.random.normal(key)
+        events = Scheduled([0.5], dose), Reset(lambda t, y, _: x - y, shift(-9))
+        noise, exact = constant(0.0), 9 * stats.norm.pdf(0.4)
     else:  # It drops by 9 if its maximum passes x.
         events = Reset(lambda t, y, _: x - y, shift(-9))
         exact = 18 * stats.norm.pdf(0.4)
@@ -141,7 +145,10 @@ def with_parameter(kind, x):
 
 KINDS = [
     "rate",
-    *(pytest.param(x, marks=slow) for x in ("chance", "time", "state", "threshold")),
+    *(
+        pytest.param(x, marks=slow)
+        for x in ("chance", "time", "state", "dose", "threshold")
+    ),
 ]
 
 
@@ -214,3 +221,49 @@ def test_a_rate_of_zero_has_no_derivative():
         jax.grad(mean)(0.0)
     with pytest.warns(RuntimeWarning, match="rate of a jump is 0"):
         dsig.mlmc(merton(0.0), call, key=0, rmse=0.5, sensitivities=True)
+
+
+@slow
+def test_a_survival_that_jumps_is_differenced():
+    def ruin(premium):
+        claims = Jumps(1.0, lambda t, y, _, key: y - jax.random.exponential(key))
+        return dsig.SDE(
+            lambda t, y, c: c, constant(0.0), 1.0, 0, 40, args=premium, events=claims
+        )
+
+    options = {
+        "key": 0,
+        "dt": 1.0,
+        "observe": dsig.observe.FirstPassage(lambda t, y, _: y),
+    }
+    payoff = lambda y, seen: 1 - seen.survival
+    found = dsig.expectation(
+        ruin(2.0), payoff, paths=2**17, sensitivities=True, **options
+    )
+    value, error = (
+        x["args"] for x in (found.sensitivities.estimate, found.sensitivities.std_error)
+    )
+    # By Cramér and Lundberg, ruin has the chance exp(1/c − 1)/c.
+    assert (
+        abs(value - slope(lambda c: math.exp(1 / c - 1) / c, 2.0)) < 4.5 * error < 0.08
+    )
+    with pytest.warns(RuntimeWarning, match="no noise drives directly"):
+        jax.grad(
+            lambda c: dsig.simulate(ruin(c), paths=4, **options).observed.survival.sum()
+        )(2.0)
+
+
+@slow
+def test_whether_a_wall_is_touched_is_differenced():
+    def touched(wall, seen):
+        events = Reflect(lambda t, y, _: y - wall)
+        sde = dsig.SDE(constant(0.0), constant(1.0), 1.0, 0, 1, events=events)
+        observers = (
+            dsig.observe.Events(),
+            dsig.observe.FirstPassage(lambda t, y, _: y - wall),
+        )
+        options = {"key": 0, "paths": 2**18, "dt": 0.25, "observe": observers}
+        return dsig.expectation(sde, lambda y, x: seen(*x), **options).estimate
+
+    for seen in (lambda x, _: x.count > 0, lambda _, x: 1 - x.survival):
+        assert abs(jax.grad(touched)(0.0, seen) - 2 * stats.norm.pdf(1)) < 0.03

@@ -169,3 +169,27 @@ def test_a_moving_threshold_and_a_disc():
         return dsig.SDE(constant(0.0), constant(1.0), [0.0, 0.0], 0, t1, events=leaves)
 
     assert_mean(rates(restarting, 20, paths=4096, dt=0.02), 2, bias=0.004)
+
+
+@slow
+def test_a_small_network_runs_on_the_kernel():
+    reset = lambda t, v, _, key, mask: jnp.where(mask, 0.0, v)
+    spikes = Reset(lambda t, v, _: 1 - v, reset)
+    sde = dsig.SDE(
+        lambda t, v, _: 0.8 - v, constant(0.4), np.zeros(16), 0, 1, events=spikes
+    )
+    assert dsig.simulate(sde, key=0, paths=8, dt=0.1).backend == "native"
+
+
+@slow
+def test_entries_with_shared_noise_fire_at_their_own_rates():
+    def network(t1):
+        reset = lambda t, v, _, key, mask: jnp.where(mask, 0.0, v)
+        events = Reset(lambda t, v, _: 1 - v, reset)
+        options = {"events": events, "correlation": 0.7 + 0.3 * np.eye(4)}
+        return dsig.SDE(
+            lambda t, v, _: 0.8 - v, constant(0.4), np.zeros(4), 0, t1, **options
+        )
+
+    found = rates(network, 100, paths=4096, dt=0.05).mean(axis=1)
+    assert_mean(found, spike_rate(), bias=0.005 * spike_rate())

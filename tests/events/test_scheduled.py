@@ -121,3 +121,24 @@ def test_a_density_matrix_keeps_its_trace():
     )
     assert_close(np.trace(run.ys[:, 0], axis1=1, axis2=2), np.ones(2048), 1e-6)
     assert_mean(run.ys[:, 0, 0, 0].real, 0.7)
+
+
+@slow
+@pytest.mark.parametrize("dt", [0.1, 0.07])
+def test_a_jump_is_given_its_time_as_it_was_listed(dt, dtype):
+    dose = lambda t, y, _, key: y + jnp.where(t == 0.3, 10.0, 1.0)
+    sde = dsig.SDE(
+        constant(0.0), constant(0.0), 0.0, 0, 1.3, events=Scheduled([0.1, 0.3], dose)
+    )
+    assert dsig.simulate(sde, key=0, paths=1, dt=dt).ys[0, 0] == 11
+
+
+@slow
+def test_a_dose_that_has_left_its_compartment_does_not_fail_an_implicit_step():
+    drift = lambda t, y, _: jnp.array([-500 * y[0], 500 * y[0] - 0.1 * y[1]])
+    dose = Scheduled([0.0], lambda t, y, _, key: y.at[0].add(100))
+    sde = dsig.SDE(
+        drift, lambda t, y, _: 0.01 * y, [0.0, 0.0], 0, 48, stiff=True, events=dose
+    )
+    ys = dsig.simulate(sde, key=0, paths=256, dt=0.5).ys[:, 0]
+    assert_mean(ys, [0, 100 * math.exp(-4.8)], bias=0.001)

@@ -202,7 +202,8 @@ def test_observers_agree_with_a_reset():
     )
     at, above, highest = run.observed
     np.testing.assert_allclose(at.time, run.events.times[:, 0], atol=1e-5)
-    assert np.isinf(above.time).all()
+    assert np.isinf(above.time).all() and (above.survival == 1).all()
+    assert_mean(at.survival - np.isinf(at.time).astype(np.float32), 0, bias=1e-6)
     assert np.array_equal(highest > 1 - 1e-6, run.events.count > 0)
     assert highest.max() < 1 + 1e-6
 
@@ -223,6 +224,7 @@ def test_observers_agree_with_a_wall(wall):
     assert lowest.min() >= 0 and np.array_equal(lowest < 1e-6, touched)
     assert np.array_equal(np.isfinite(at.time), touched)
     assert np.isinf(behind.time).all() and (behind.survival == 1).all()
+    assert_mean(at.survival - ~touched * np.float32(1), 0, bias=1e-6)
     assert_mean(at.survival, 2 * stats.norm.cdf(1) - 1)
     assert_mean(at.time < 0.6, 2 * stats.norm.cdf(-(0.6**-0.5)))
 
@@ -286,3 +288,40 @@ def test_a_payoff_reads_counts_and_local_times():
     assert np.all(abs(levels.estimate - np.array(exact)) < 0.02)
     with pytest.raises(ValueError, match="but it has none"):
         dsig.expectation(sde.with_events(None), payoff, paths=8, dt=0.5, **options)
+
+
+@slow
+def test_a_mean_passage_time_is_that_of_the_first_reset():
+    observer = observe.MeanPassageTime(lambda t, v, _: 1 - v)
+    run = dsig.simulate(
+        neuron(3, record=12), key=0, paths=256, dt=0.2, observe=observer
+    )
+    assert_close(run.observed, jnp.minimum(run.events.times[:, 0], 3), 1e-5)
+
+
+def decay(t, y, args):
+    return -y
+
+
+def halved(t, y, args, key):
+    return y / 2
+
+
+@slow
+def test_an_equation_with_events_pickles():
+    sde = dsig.SDE(decay, decay, 1.0, 0, 1, events=Jumps(2.0, halved))
+    runs = [
+        dsig.simulate(x, key=0, paths=8, dt=0.5)
+        for x in (sde, pickle.loads(pickle.dumps(sde)))
+    ]
+    assert_close(results(pickle.loads(pickle.dumps(runs[1]))), results(runs[0]), 0)
+
+
+@slow
+def test_rejected_steps_leave_nothing_in_a_record():
+    events = Jumps(3.0, shift(5), record=40)
+    sde = dsig.SDE(lambda t, y, _: -20 * y, constant(0.1), 0.0, 0, 2, events=events)
+    run = dsig.simulate(sde, key=0, paths=256, rtol=1e-2, atol=1e-2)
+    assert run.rejected_steps.max() > 10
+    fixed = dsig.simulate(sde, key=0, paths=256, dt=0.01)
+    np.testing.assert_allclose(run.events.times, fixed.events.times, atol=1e-5)

@@ -160,3 +160,48 @@ def test_steps_too_long_for_a_box_warn():
     make = stationary(constant(1.0), constant(1.0), 0.4, lambda t, y, _: [y, 1 - y])
     with pytest.warns(RuntimeWarning, match="from one wall to another"):
         dsig.simulate(make(4), key=0, paths=8, dt=2.0)
+
+
+@slow
+@pytest.mark.parametrize("steps", [{"dt": 0.01}, {"rtol": 1e-3, "atol": 1e-3}])
+def test_an_ellipse_is_filled_evenly(steps):
+    # The levels of its function are not parallel, unlike those of a disc.
+    inside = lambda t, y, _: 1 - y[0] ** 2 - 4 * y[1] ** 2
+    make = stationary(constant(0.0), constant(1.0), [0.0, 0.0], inside)
+    ys, push = settled(make, 40, paths=4096, **steps)
+    assert_mean((ys**2).mean(axis=1) * [4, 16], 1, bias=0.002)
+    assert_mean(
+        push, 4.844224 / math.pi, bias=0.002
+    )  # Its perimeter over twice its area.
+
+
+@slow
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_simplex_is_filled_evenly(size):
+    inside = lambda t, y, _: jnp.append(y, 1 - y.sum())
+    make = stationary(constant(0.0), constant(1.0), np.full(size, 0.2), inside)
+    ys = np.asarray(dsig.simulate(make(1), key=0, paths=4096, dt=0.002).ys[:, 0])
+    assert ys.min() >= 0 and ys.sum(axis=1).max() <= 1 + 1e-6
+    assert_mean(ys, 1 / (size + 1))
+
+
+@slow
+def test_a_wall_that_is_given_twice_pushes_once():
+    def run(fn):
+        sde = dsig.SDE(constant(-1.0), constant(1.0), 0.0, 0, 1, events=Reflect(fn))
+        return dsig.simulate(sde, key=0, paths=64, dt=0.25)
+
+    once, twice = run(lambda t, y, _: y), run(lambda t, y, _: [y, 3 * y])
+    assert_close(twice.ys, once.ys, 1e-5)
+    assert_close(twice.events.local_time.sum(axis=1), once.events.local_time, 1e-5)
+
+
+@slow
+def test_a_wall_without_noise_beside_noise_that_varies():
+    noise = lambda t, y, _: jnp.array([0.0, 0.0, 1.0]) * (1 + y[0] ** 2)
+    wall = Reflect(lambda t, y, _: y[:2])
+    sde = dsig.SDE(
+        constant(np.array([-1.0, -2, 0])), noise, [0.5, 0.5, 0], 0, 1, events=wall
+    )
+    run = dsig.simulate(sde, key=0, paths=4, dt=0.1)
+    assert_close(np.asarray(run.events.local_time), np.tile([0.5, 1.5], (4, 1)), 1e-5)
