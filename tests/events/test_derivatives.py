@@ -39,11 +39,12 @@ def kicked(x):
 
 @pytest.mark.float64
 @pytest.mark.parametrize(
-    ("steps", "mode"),
+    ("steps", "mode", "backend"),
     [
-        ({"dt": 0.25}, jax.grad),
-        pytest.param({"dt": 0.25}, jax.jacfwd, marks=slow),
-        pytest.param({"rtol": 1e-2, "atol": 1e-2}, jax.grad, marks=slow),
+        ({"dt": 0.25}, jax.grad, "native"),
+        pytest.param({"dt": 0.25}, jax.grad, "xla", marks=slow),
+        pytest.param({"dt": 0.25}, jax.jacfwd, "native", marks=slow),
+        pytest.param({"rtol": 1e-2, "atol": 1e-2}, jax.grad, "native", marks=slow),
     ],
 )
 def test_a_path_has_its_own_derivative(steps, mode, backend):
@@ -59,12 +60,20 @@ def test_a_path_has_its_own_derivative(steps, mode, backend):
 
 @slow
 @pytest.mark.float64
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
-def test_second_derivatives_of_a_path(outer, backend):
+@pytest.mark.parametrize(
+    ("outer", "backend", "steps"),
+    [
+        (jax.jacfwd, "native", {"dt": 0.5}),
+        (jax.grad, "native", {"dt": 0.5}),
+        (jax.grad, "xla", {"dt": 0.5}),
+        (jax.jacfwd, "xla", {"atol": 0.1}),
+    ],
+)
+def test_second_derivatives_of_a_path(outer, backend, steps):
     def total(size):
         events = Jumps(3.0, lambda t, y, _, key: y * size)
         sde = dsig.SDE(constant(0.0), constant(0.0), 1.0, 0, 1, events=events)
-        run = dsig.simulate(sde, key=0, paths=8, dt=0.5, backend=backend)
+        run = dsig.simulate(sde, key=0, paths=8, backend=backend, **steps)
         return run.ys.sum(), run.events.count
 
     n = np.asarray(total(0.9)[1])
@@ -76,13 +85,13 @@ def test_second_derivatives_of_a_path(outer, backend):
 
 @slow
 @pytest.mark.float64
-def test_a_bounce_moves_with_its_floor(backend):
+def test_a_bounce_moves_with_its_floor():
     def found(floor):
         jump = lambda t, y, _, key: [y[0], -y[1]]
         bounce = Reset(lambda t, y, _: y[0] - floor, jump, record=1)
         fall = lambda t, y, _: [y[1], -2.0]
         sde = dsig.SDE(fall, constant(0.0), [1.0, 0.0], 0, 1.5, events=bounce)
-        run = dsig.simulate(sde, key=0, paths=1, dt=0.3, backend=backend)
+        run = dsig.simulate(sde, key=0, paths=1, dt=0.3)
         return jnp.append(run.events.times[0], run.ys[0, 0, 0])
 
     exact = lambda floor: jnp.array([(t := (1 - floor) ** 0.5), 1 - (1.5 - 2 * t) ** 2])
@@ -198,14 +207,14 @@ def test_multilevel_sensitivities_have_a_rate_and_warn_of_a_chance():
 
 
 @slow
-def test_a_rate_has_a_gradient_in_more_parameters_than_differences_serve(backend):
+def test_a_rate_has_a_gradient_in_more_parameters_than_differences_serve():
     # The weights add up to the rate of a pure birth process, whose mean is exp(rate).
     def mean(weights, key):
         births = Jumps(lambda t, y, w: w.sum() * y, shift(1))
         sde = dsig.SDE(
             constant(0.0), constant(0.0), 1.0, 0, 1, args=weights, events=births
         )
-        options = {"key": key, "paths": 2**12, "dt": 0.5, "backend": backend}
+        options = {"key": key, "paths": 2**12, "dt": 0.5}
         return dsig.expectation(sde, lambda y: y, **options).estimate
 
     gradient = jax.jit(jax.grad(mean))

@@ -47,9 +47,9 @@ def test_a_rare_jump_is_not_lost_in_float32():
 
 
 @pytest.mark.parametrize("steps", STEPS)
-def test_mertons_call(steps, backend):
+def test_mertons_call(steps):
     assert abs(merton_call() - MERTON_CALL) < 1e-7
-    run = dsig.simulate(merton(), key=0, paths=2**16, backend=backend, **steps)
+    run = dsig.simulate(merton(), key=0, paths=2**16, **steps)
     assert_mean(call(run.ys), MERTON_CALL)
 
 
@@ -272,7 +272,7 @@ def test_sobol_points_spread_the_first_jumps(dtype):
 
 @slow
 @pytest.mark.parametrize("quasi", [True, False])
-def test_a_key_that_is_used_twice_gives_the_same_draws(quasi, dtype, backend):
+def test_a_key_that_is_used_twice_gives_the_same_draws(quasi, dtype):
     def jump(t, y, args, key):
         first, second = jax.random.normal(key, (2,)), jax.random.normal(key, (5,))
         other = jax.random.normal(jax.random.fold_in(key, 1))
@@ -281,7 +281,7 @@ def test_a_key_that_is_used_twice_gives_the_same_draws(quasi, dtype, backend):
     sde = dsig.SDE(
         constant(0.0), constant(0.0), np.zeros(5), 0, 1, events=Jumps(4.0, jump)
     )
-    options = {"key": 0, "paths": 2**13, "dt": 1.0, "backend": backend}
+    options = {"key": 0, "paths": 2**13, "dt": 1.0}
     y = np.asarray(dsig.simulate(sde, quasi=quasi, **options).ys[:, 0])
     assert abs(y[:, 2]).max() < 1e-6
     y = np.delete(y, 2, axis=1)

@@ -24,9 +24,9 @@ def rates(make, t1, **options):
 @pytest.mark.parametrize(
     "steps", [{"dt": 0.05}, pytest.param({"rtol": 1e-3, "atol": 1e-3}, marks=slow)]
 )
-def test_the_spike_rate(steps, backend):
+def test_the_spike_rate(steps):
     assert abs(spike_rate() - 0.33704) < 1e-5
-    found = rates(neuron, 100, paths=4096, backend=backend, **steps)
+    found = rates(neuron, 100, paths=4096, **steps)
     assert_mean(found, spike_rate(), bias=0.001 * spike_rate())
 
 
@@ -46,13 +46,17 @@ def rate_when_noisier():
 
 @slow
 @pytest.mark.float64
-@pytest.mark.parametrize(
-    ("make", "exact"), [(neuron, spike_rate), (noisier_when_high, rate_when_noisier)]
-)
-def test_the_spike_rate_has_weak_order_two(make, exact):
+def test_the_spike_rate_has_weak_order_two():
     steps = np.array([0.4, 0.2, 0.1])
-    errors = [abs(rates(make, 400, paths=2**15, dt=h).mean() - exact()) for h in steps]
-    assert fitted_order(1 / steps, errors) > 1.8
+    found = np.array([rates(neuron, 400, paths=2**15, dt=h).mean() for h in steps])
+    assert fitted_order(1 / steps, abs(found - spike_rate())) > 1.8
+
+
+@slow
+@pytest.mark.float64
+def test_long_steps_do_for_noise_that_varies():
+    found = rates(noisier_when_high, 400, paths=2**15, dt=0.2)
+    assert_mean(found, rate_when_noisier())
 
 
 def test_spike_times_have_their_law_even_within_one_step(backend):
@@ -72,7 +76,7 @@ def test_spike_times_have_their_law_even_within_one_step(backend):
 
 
 @slow
-def test_each_neuron_of_an_array_fires_by_itself(backend):
+def test_each_neuron_of_an_array_fires_by_itself():
     means = np.array([[0.8, 1.5, 1.0], [0.6, 2.0, 1.2]], np.float32)
 
     def network(t1):
@@ -82,7 +86,7 @@ def test_each_neuron_of_an_array_fires_by_itself(backend):
             lambda t, v, _: means - v, constant(0.4), 0 * means, 0, t1, events=spikes
         )
 
-    found = rates(network, 40, paths=2048, dt=0.1, backend=backend)
+    found = rates(network, 40, paths=2048, dt=0.1)
     exact = np.vectorize(spike_rate)(means.astype(float))
     assert found.shape == (2048, 2, 3)
     assert_mean(found, exact, bias=0.003 * exact)

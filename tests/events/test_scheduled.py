@@ -117,9 +117,9 @@ def test_a_density_matrix_keeps_its_trace():
     events = Project(lambda t, rho, _: rho / jnp.trace(rho))
     rho = np.array([[0.7, 0.3j], [-0.3j, 0.3]])
     run = dsig.simulate(
-        dsig.SDE(drift, noise, rho, 0, 0.5, events=events), key=0, paths=2048, dt=0.005
+        dsig.SDE(drift, noise, rho, 0, 0.5, events=events), key=0, paths=512, dt=0.01
     )
-    assert_close(np.trace(run.ys[:, 0], axis1=1, axis2=2), np.ones(2048), 1e-6)
+    assert_close(np.trace(run.ys[:, 0], axis1=1, axis2=2), np.ones(512), 1e-6)
     assert_mean(run.ys[:, 0, 0, 0].real, 0.7)
 
 

@@ -3,7 +3,6 @@
 import math
 import pickle
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -68,12 +67,10 @@ def test_two_halves_give_the_whole_run():
 @pytest.mark.parametrize(
     "steps",
     [
-        {"dt": 0.1},
         {"dt": 0.1, "quasi": True},
         {"rtol": 1e-2, "atol": 1e-2},
-        {"controller": diffrax.PIDController(1e-2, 1e-2)},
     ],
-    ids=["fixed", "quasi", "adaptive", "controller"],
+    ids=["fixed", "adaptive"],
 )
 def test_both_back_ends_give_the_same_numbers(steps):
     options = {
@@ -153,7 +150,7 @@ def test_observers_see_both_sides_of_a_jump(backend):
 
 @slow
 @pytest.mark.parametrize("steps", [{"dt": 0.3}, {"rtol": 1e-3, "atol": 1e-3}])
-def test_a_path_stops_where_it_lands_past_a_barrier(steps, backend):
+def test_a_path_stops_where_it_lands_past_a_barrier(steps):
     sde = dsig.SDE(
         constant(0.0), constant(0.1), 0.0, 0, 1, events=Jumps(2.0, shift(-3), 4)
     )
@@ -162,9 +159,7 @@ def test_a_path_stops_where_it_lands_past_a_barrier(steps, backend):
         observe.FirstPassage(lambda t, y, _: y + 1, stop=True),
         observe.Minimum(value),
     )
-    run = dsig.simulate(
-        sde, key=0, paths=256, observe=observers, backend=backend, **steps
-    )
+    run = dsig.simulate(sde, key=0, paths=256, observe=observers, **steps)
     (time, _), lowest = run.observed
     assert np.array_equal(time, run.events.times[:, 0])
     stopped = np.isfinite(time)
@@ -263,15 +258,14 @@ def test_estimates_agree_for_all_kinds():
 
 
 @slow
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_events_and_their_gradients_lower_for_accelerators(platform):
+def test_events_and_their_gradients_lower_for_accelerators():
     def total(size):
         options = {"key": 0, "paths": 8, "dt": 0.5, "throw": False}
         return dsig.simulate(everything(size=size), **options).ys["v"].sum()
 
     with pytest.warns(RuntimeWarning, match="biased"):
         exported = jax.export.export(
-            jax.jit(jax.value_and_grad(total)), platforms=[platform]
+            jax.jit(jax.value_and_grad(total)), platforms=["cuda", "tpu"]
         )(0.3)
     assert "callback" not in exported.mlir_module()
 

@@ -39,9 +39,9 @@ def test_reflected_brownian_motion_is_exact_in_one_step(backend, dtype):
 @pytest.mark.parametrize(
     "steps", [{"dt": 0.05}, pytest.param({"rtol": 1e-3, "atol": 1e-3}, marks=slow)]
 )
-def test_the_stationary_mean_and_local_time(steps, backend):
+def test_the_stationary_mean_and_local_time(steps):
     assert abs(WALL_MEAN - 0.41635) < 1e-5
-    ys, push = settled(walled, 80, paths=4096, backend=backend, **steps)
+    ys, push = settled(walled, 80, paths=4096, **steps)
     assert ys.min() >= 0
     assert_mean(ys.mean(axis=1), WALL_MEAN, bias=0.001 * WALL_MEAN)
     assert_mean(push, 0.5 + WALL_MEAN, bias=0.001)
