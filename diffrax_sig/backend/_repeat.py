@@ -39,8 +39,7 @@ def _repeated(goes_on: Any, turn: Any, state: Any) -> Any:
 
 @functools.partial(_repeated.defjvp, symbolic_zeros=True)
 def _(primals: tuple, tangents: tuple) -> tuple:
-    # JAX may hand a rule NumPy arrays, which it then cannot close over.
-    goes_on, turn, state = jax.tree.map(jnp.asarray, primals)
+    goes_on, turn, state = primals
     given = jax.tree.map(lambda x: not _is_zero(x), tangents[1:])
     loop = _Loop(given[0], _moving(goes_on, turn, state, given))
     count, end = repeat_while(

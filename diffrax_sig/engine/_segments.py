@@ -217,7 +217,7 @@ class Segments:
     def _between(self, memories: EventMemories) -> Between:
         """That of the next segment."""
         size = flatten(self.whole.W).size
-        return Between(*memories.stream(-1).draws(memories.parts, 1, size, _BETWEEN))
+        return Between(memories.stream(-1).draws(memories.parts, 1, size, _BETWEEN)[0])
 
     def _observed(
         self, carry: Carry, solved: Solved, step: Stretch, memories: EventMemories

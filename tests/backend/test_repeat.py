@@ -39,7 +39,7 @@ def written_out(a, turns):
 )
 def test_each_member_of_a_batch_has_the_derivative_of_its_own_turns(transform):
     a = jnp.array([1.3, 0.2])
-    found = jax.jit(transform(lambda a: jax.vmap(looped, (None, 0))(a, TURNS)))(a)
+    found = jax.jit(transform(jax.vmap(looped, (None, 0))))(a, TURNS)
     exact = transform(lambda a: jnp.stack([written_out(a, n) for n in TURNS]))(a)
     assert_close(found, exact, 1e-12)
 
