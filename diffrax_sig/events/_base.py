@@ -232,7 +232,7 @@ def _jump(
 def new_state(name: str, function: Any, t: Time, y: Y, *more: Any) -> Y:
     """function(t, y, ...), which must be like y.
 
-    It may be in another precision, since jax.random draws in JAX's default one.
+    It may be in a higher precision, since jax.random draws in JAX's default one.
     """
     value, structure = explained(name, function, t, y, *more), jax.tree.structure(y)
     try:
@@ -256,8 +256,10 @@ def _as_array(x: Any) -> Array:
 
 def _is_like(new: Array, old: Array) -> bool:
     """A Python number takes the state's type."""
-    kinds = "if" + old.dtype.kind if jax.typeof(new).weak_type else old.dtype.kind
-    return new.shape == old.shape and new.dtype.kind in kinds
+    if jax.typeof(new).weak_type:
+        return new.shape == old.shape and new.dtype.kind in "if" + old.dtype.kind
+    is_as_wide = new.dtype.kind == old.dtype.kind and np.can_cast(old.dtype, new.dtype)
+    return new.shape == old.shape and is_as_wide
 
 
 def _types(tree: PyTree) -> str:

@@ -32,7 +32,7 @@ from ._scheduled import Scheduled
 
 _BIASED = (
     "This derivative is biased: {}, and a derivative along a path holds its events fixed. "
-    "Differentiate diffrax_sig.expectation, which takes differences across them."
+    "Differentiate diffrax_sig.expectation, which allows for that."
 )
 _PARAMETER = "a parameter sets the rate, the time or the kind of a jump"
 _NO_JUMPS = (
@@ -85,14 +85,12 @@ def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
 
     Without `wraps`, a jump of `Project` does not count: an angle has the same slope.
     """
-    events = sde.event_list
     for x in _jumps(sde):
         if x.reading.reads_state and (not x.scored or _may_jump(x.reading.in_state)):
             verb = "jumps with" if x.scored else "depends on"
             return f"the rate of a jump {verb} the state"
-    for x in events:
-        if isinstance(x, Reset) and _is_random(sde):
-            return "whether a path is reset jumps with the parameters"
+    if any(isinstance(x, Reset) for x in sde.event_list) and _is_random(sde):
+        return "whether a path is reset jumps with the parameters"
     for function, (t, y, *rest) in _maps(sde, wraps):
         value = lambda t, y, x: x[0](t, y, *x[1:])
         if _may_jump(read_field(value, t, y, (function, *rest)).in_state):

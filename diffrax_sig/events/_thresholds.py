@@ -7,29 +7,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from .._numerics import add, all_finite, combine, like, safe_divide, safe_sqrt, select
+from .._numerics import add, all_finite, like, safe_divide, safe_sqrt, select
 from ..brownian import Between, Noises
 from ..observe import (
     Level,
     Stretch,
     entry_of,
-    heading,
-    not_short,
     on_barrier,
     passage_fraction,
 )
 from ..signature import flatten
 from ._barriers import Barriers, Entries
 from ._base import Flag, Time, Y
+from ._corrections import corrected
 
 # Gives standard normals: from a slot, arrays of a size, and so many of them.
-Normals = Callable[[int, int, int], list[Array]]
+Gaussians = Callable[[int, int, int], list[Array]]
 
 _BRIDGE, _OTHERS = 0, 1
-# In standard deviations of a step, the most that its noise may be corrected or drawn anew.
-_MOST_CORRECTION, _MOST_NOISE = 0.5, 8.0
+# A normal that is lowered by this leaves a bridge no room to dip.
+_NO_DIP = 8.0
 
 
 class Crossing(NamedTuple):
@@ -72,7 +71,7 @@ class Crossing(NamedTuple):
 class Thresholds(Barriers):
     """Those of all `Reset` events."""
 
-    def crossing(self, step: Stretch, normals: Normals) -> Crossing:
+    def crossing(self, step: Stretch, normals: Gaussians) -> Crossing:
         passed = self._passed(step) & all_finite(step.y1)
         located = lambda: self._located(step, passed, normals)
         return jax.lax.cond(passed.any(), located, lambda: Crossing.none(step, passed))
@@ -80,7 +79,7 @@ class Thresholds(Barriers):
     def _passed(self, step: Stretch) -> Bool[Array, " entries"]:
         return self.read(step, lambda level: level.passage()[0])
 
-    def _located(self, step: Stretch, passed: Array, normals: Normals) -> Crossing:
+    def _located(self, step: Stretch, passed: Array, normals: Gaussians) -> Crossing:
         fractions = self.read(step, lambda level: passage_fraction(level)[0])
         fractions = jnp.where(passed, fractions, 2)
         mask = passed & ~(fractions > fractions.min())
@@ -98,7 +97,8 @@ class Thresholds(Barriers):
         if self.count > 1 and level.driven:
             draws = [like(z, t) for z in normals(_OTHERS, self.count, 4)]
             found = self._short_of_the_others(step, found, c, fractions, draws)
-        return _corrected(level, c, found)
+        y, W = corrected(level, c, t, found.y, found.W, wall)
+        return found._replace(y=y, W=W)
 
     def _short_of_the_others(
         self,
@@ -130,15 +130,13 @@ class Thresholds(Barriers):
 
         def noise(amounts: Entries) -> Any:
             """Of so much along the normal of each entry that is drawn again."""
-            return jax.vjp(push, step.W)[1](*pull(jnp.where(redrawn, amounts / s, 0)))[
-                0
-            ]
+            (slope,) = pull(jnp.where(redrawn, amounts / s, 0))
+            return jax.vjp(push, step.W)[1](slope)[0]
 
         w = noise(safe_sqrt(square * step.h) - values / s)
         # An observer must not see them cross either.
-        normals = found.normals - like(
-            flatten(noise(_MOST_NOISE + 0 * s)), found.normals
-        )
+        lowered = flatten(noise(jnp.full_like(s, _NO_DIP)))
+        normals = found.normals - like(lowered, found.normals)
         return found._replace(y=add(y, push(w)), W=add(found.W, w), normals=normals)
 
     def is_past(self, step: Stretch) -> Flag:
@@ -151,74 +149,3 @@ def _in_deviations(level: Level) -> tuple[Array, Array, Array]:
     ends, (low, *_, moves) = level.deviations, level.bridge
     A, B = select(level.rises, ends, ends[::-1])
     return A, B, jnp.where(moves, low.s / level.factor, 0)
-
-
-def _corrected(level: Level, c: Float[Array, ""], found: Crossing) -> Crossing:
-    """For what an interpolated state misses."""
-    step, t, y, W = level.step, level.step.inside(found.t), found.y, found.W
-    d = lambda y: level.d(t, y)
-    if level.driven:
-        y, W = _from_the_end(step, d, t, y, W, found.wall)
-    if level.smooth and step.sde.size > 1:
-        is_driven = level.driven and level.bridge.moves
-        y, W = select(is_driven, (y, W), _heading_in(level, c, t, y, W))
-    # What no noise carries to the barrier is off it by an error of interpolation.
-    value, slope = jax.value_and_grad(d)(y)
-    square = jnp.sum(jnp.abs(flatten(slope)) ** 2)
-    shift = jnp.where(jnp.isfinite(value + square), safe_divide(value, square), 0)
-    y = combine((1, y), (-shift, jax.tree.map(jnp.conj, slope)))
-    W = select(found.t == step.t1, step.W, W)
-    return found._replace(y=not_short(level.d, t, y), W=W)
-
-
-def _from_the_end(
-    step: Stretch, d: Any, t: Time, y: Y, W: Any, wall: Noises
-) -> tuple[Y, Any]:
-    """y and W again, such that the noise after them leads to the step's own end.
-
-    Interpolation gives that part of the step the mean drift of the whole, and so biases
-    its noise by h^(3/2). The trapezoidal rule, backwards from the end, leaves h².
-    """
-    ends, dt = [(t, y), step.ends[1]], step.t1 - t
-    drift = combine(*((dt / 2, step.drift(*x, stratonovich=True)) for x in ends))
-    pushes = [step.diffusion(*x) for x in ends]
-    push = lambda w: combine(*((0.5, g(w)) for g in pushes))
-    back = combine((1, step.y1), (-1, drift), (-1, push(combine((1, step.W), (-1, W)))))
-    away = step.as_noise(wall)
-    move = push(away)
-    value, slope = jax.jvp(d, (back,), (move,))
-    # A step far too long for its drift is better left as it was.
-    holds = jnp.abs(value) < _MOST_CORRECTION * jnp.sqrt(step.h) * slope
-    a = -jnp.where(holds, value, 0) / jnp.where(holds, slope, 1)
-    corrected = combine((1, back), (a, move)), combine((1, W), (a, away))
-    return select(holds & all_finite(back), corrected, (y, W))
-
-
-def _heading_in(
-    level: Level, c: Float[Array, ""], t: Time, y: Y, W: Any
-) -> tuple[Y, Any]:
-    """y and W again, where the noise drives only the speed at which d falls.
-
-    Given the step's ends, that speed is the cubic's and a Gaussian. Faster paths cross more
-    often (Rice's formula), and none crosses on its way out.
-    """
-    step, (_, r, b, a) = level.step, level.cubic
-    way, p = step.sde.direction, c * (1 - c)
-
-    def speed(t: Time, y: Y) -> Float[Array, ""]:
-        along = like(way, t), combine((way, step.drift(t, y)))
-        return -jax.jvp(level.d, (t, y), along)[1]
-
-    s, normal, move = heading(step, speed, t, y)
-    draw = jnp.sum(normal * like(level.between.normals, normal))
-    mean = -(r + c * (2 * b + 3 * c * a)) / step.h
-    free = mean + s * safe_sqrt(p * (1 - 3 * p) * step.h) * draw
-    lack = safe_sqrt(free**2 + s * s * p * step.h / 2) - speed(t, y)
-    # Noise so weak that it cannot have made the difference leaves it to the interpolation.
-    holds = jnp.abs(lack) < _MOST_NOISE * s * jnp.sqrt(step.h)
-    more = jnp.where(holds, lack, 0) / jnp.where(holds, s, 1)
-    corrected = (
-        combine((1, y), (more, move)),
-        combine((1, W), (more, step.as_noise(normal))),
-    )
-    return select(holds, corrected, (y, W))

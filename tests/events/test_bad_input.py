@@ -52,6 +52,7 @@ def jump_to(value):
             TypeError,
             "returned complex64",
         ),
+        (lambda: Jumps(1.0, jump_to(jnp.float16)), TypeError, "returned float16"),
         (lambda: Jumps(1.0, jump_to(lambda y: None)), TypeError, "returned None"),
         (
             lambda: Jumps(1.0, jump_to(lambda y: y if y > 0 else -y)),
