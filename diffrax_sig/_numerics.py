@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -97,6 +97,13 @@ def nan_unless(holds: Bool[ArrayLike, ""], tree: Any) -> Any:
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
     finite = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
     return functools.reduce(operator.and_, finite, jnp.asarray(True))
+
+
+def any_of(flags: Iterable[Any]) -> Any:
+    """False itself if each is known to be, so that nothing need be traced for it."""
+    return functools.reduce(
+        operator.or_, [x for x in flags if x is not False] or [False]
+    )
 
 
 def sign(x: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks import is_traced
-from .._numerics import select, to_arrays
+from .._numerics import any_of, select, to_arrays
 from ..equations import AbstractSDE
 from ..observe import (
     AbstractStage,
@@ -299,8 +298,7 @@ def least_result_bytes(observe: PyTree, sde: AbstractSDE) -> int:
 
 
 def _any(flags: Iterable[Any]) -> Bool[Array, ""]:
-    traced = [x for x in flags if x is not False]
-    return jnp.asarray(functools.reduce(operator.or_, traced or [False]))
+    return jnp.asarray(any_of(flags))
 
 
 def _check_stops(stages: list[AbstractStage]) -> None:

@@ -194,7 +194,7 @@ class Stepper(eqx.Module):
         """The same for the events, some of which have an error of their own."""
         if not self.sde.event_list:
             return False
-        W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.sde.noise_shape)
+        W = self.sde.zero_noise()
         still = OneStep(t0, t1, diffrax.BrownianIncrement(dt=t1 - t0, W=W))
         return EventGroup(self.stretch(t0, t1, y, y, still, None)).limit_step(tolerance)
 

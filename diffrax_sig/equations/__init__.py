@@ -5,6 +5,7 @@ from ._event import AbstractEvent, is_event
 from ._fields import as_field, explained
 from ._langevin import LangevinSDE
 from ._problem import AbstractSDE, as_state, check_sde, forward_terms, is_numbers
+from ._reading import applied
 from ._sde import SDE
 from ._thermostat import ThermostatSDE
 
@@ -14,6 +15,7 @@ __all__ = [
     "AbstractSDE",
     "LangevinSDE",
     "ThermostatSDE",
+    "applied",
     "as_field",
     "as_state",
     "check_sde",

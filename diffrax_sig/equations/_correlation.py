@@ -1,6 +1,5 @@
 """Correlated Brownian motions, as a diffusion that mixes independent ones."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import describe, is_traced, require
-from .._numerics import like
-from ..stepping import size
+from ..stepping import size, unflatten
 from ._diffusion import as_operator, form_of, product
 from ._fields import Field, Y, value_of
 
@@ -36,7 +34,8 @@ class Correlated(eqx.Module):
         g = as_operator(form, value, y)
         # The mask lets the back ends drop the products with the upper triangle.
         factor = jnp.where(np.tri(m, dtype=bool), self.factor, 0)
-        column = lambda w: product(g, _unflattened(w, shape))
+        zeros = jax.tree.map(jnp.zeros_like, shape)
+        column = lambda w: product(g, unflatten(zeros, w))
         return jax.vmap(column, in_axes=1, out_axes=-1)(factor)
 
 
@@ -46,13 +45,6 @@ def correlated(diffusion: Field, correlation: Any) -> Field:
         return diffusion
     factor = _factor(*_checked(_as_matrix(correlation)))
     return Correlated(diffusion, jnp.asarray(factor, float))
-
-
-def _unflattened(w: Array, shape: PyTree[jax.ShapeDtypeStruct]) -> PyTree[Array]:
-    leaves, structure = jax.tree.flatten(shape)
-    parts = jnp.split(w, np.cumsum([math.prod(x.shape) for x in leaves])[:-1])
-    pairs = zip(parts, leaves, strict=True)
-    return structure.unflatten(like(part, x).reshape(x.shape) for part, x in pairs)
 
 
 def _numpy_for(x: Any) -> Any:

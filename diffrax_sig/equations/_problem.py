@@ -111,6 +111,10 @@ class AbstractSDE(eqx.Module):
         """Whether a field divides by something that time may take to zero."""
         return any(x.poles_in_time for x in self._readings())
 
+    def zero_noise(self) -> PyTree[Array]:
+        """Zeros in the shape of W."""
+        return jax.tree.map(jnp.zeros_like, self.noise_shape)
+
     @property
     def event_list(self) -> list[AbstractEvent]:
         return [] if self.events is None else jax.tree.leaves(self.events, is_event)

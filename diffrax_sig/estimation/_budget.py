@@ -43,13 +43,12 @@ from ..events import (
     zero_if_scores_hold,
 )
 from ..stepping import name_of
-from ._bumps import PILOT_PATHS
 from ._derivatives import with_derivatives
 from ._lanes import DEPTH, count_lanes
 from ._moments import SCRAMBLES
 from ._outputs import Outputs, derivatives_in, with_inputs
 from ._payoff import FlatPayoff, Payoff, stages_for, thresholds_of
-from ._pilot import Tuning, run_pilot
+from ._pilot import PILOT_PATHS, Tuning, run_pilot
 from ._sums import Mean, Share, Summing, Sums, Totals
 
 # An eager run returns to Python after about this many updates of one coordinate a device.

@@ -21,7 +21,6 @@ from ._jumps import SHIFTS, central
 from ._pilot import Pilot, is_real
 from ._roughness import MOST_BUMPED
 
-PILOT_PATHS = 256
 # A width moves nothing that a path gives by more than this share of its spread, on average,
 # and keeps the mean ratio of second to first differences under the next.
 _MOST_CHANGE, _MOST_BEND = 0.15, 0.25

@@ -17,7 +17,7 @@ from .._checks import as_function, describe
 from .._numerics import like, replaced
 from ..backend import Backend
 from ..engine import FixedSteps, Stages, Stepper
-from ..events import Occurrences, Project, Reflect, has_scores
+from ..events import Project, Reflect, has_scores, is_occurrences
 from ..observe import (
     AbstractFunctionObserver,
     FirstPassage,
@@ -30,11 +30,11 @@ from ..observe import (
     with_trace,
 )
 from ..stepping import size
-from ..tracing import TracedFunction, read_field, without_closure
+from ..tracing import TracedFunction, may_jump, read_field, without_closure
 from ._jumps import across_jumps, widths_of
 from ._pilot import Tuning, centres_of
 from ._reads import all_that_is_read, is_plain
-from ._roughness import Roughness, any_step, may_jump
+from ._roughness import Roughness, any_step
 
 Payoff = Callable[..., Any]
 # What a payoff is given: the state, and what was observed if anything was.
@@ -87,7 +87,8 @@ class FlatPayoff(eqx.Module):
         traced = _traced(payoff, end)
         if slopes:
             reading = read_field(lambda _, end, f: f(*end), np.zeros(()), end, traced)
-            timed = _reads_passage_time(traced, end) or _reads_touches(traced, stepper)
+            timed = _reads_passage_time(traced, end)
+            timed = timed or _reads_touches(traced, end, stepper.sde.event_list)
             roughness = Roughness.of(reading.in_state, timed, size(end), stepper)
         return FlatPayoff(traced, _Hashable(traced.traced.shapes), roughness)
 
@@ -232,32 +233,34 @@ def may_hide_events(payoff: FlatPayoff, stepper: Stepper) -> list[bool]:
     return found
 
 
+def _reads(
+    payoff: TracedFunction, end: End, part: Callable[[End], list[Array]]
+) -> bool:
+    """Whether it depends on those leaves of the end."""
+    if not part(end):
+        return False
+    in_part = lambda _, new, end: _flat(payoff, eqx.tree_at(part, end, new))
+    return read_field(in_part, np.zeros(()), part(end), end).reads_state
+
+
 def _reads_passage_time(payoff: TracedFunction, end: End) -> bool:
     is_passage = lambda x: isinstance(x, Passage)
     times = lambda end: [
         x.time for x in jax.tree.leaves(end, is_passage) if is_passage(x)
     ]
-    if not times(end):
-        return False
-    in_times = lambda _, new, end: _flat(payoff, eqx.tree_at(times, end, new))
-    return read_field(in_times, np.zeros(()), times(end), end).reads_state
+    return _reads(payoff, end, times)
 
 
-def _reads_touches(payoff: TracedFunction, stepper: Stepper) -> bool:
+def _reads_touches(payoff: TracedFunction, end: End, events: list[Any]) -> bool:
     """Whether it reads how often or when a wall or a projection acted, which jumps."""
-    end, events = _example(stepper), stepper.sde.event_list
-    is_result = lambda x: isinstance(x, Occurrences)
 
     def touches(end: End) -> list[Array]:
-        results = filter(is_result, jax.tree.leaves(end, is_result))
+        results = filter(is_occurrences, jax.tree.leaves(end, is_occurrences))
         pairs = zip(results, itertools.cycle(events))
         chosen = (x for x, event in pairs if isinstance(event, Reflect | Project))
         return [leaf for x in chosen for leaf in (x.count, x.times)]
 
-    if not touches(end):
-        return False
-    in_touches = lambda _, new, end: _flat(payoff, eqx.tree_at(touches, end, new))
-    return read_field(in_touches, np.zeros(()), touches(end), end).reads_state
+    return _reads(payoff, end, touches)
 
 
 def stages_for(payoff: TracedFunction, stepper: Stepper) -> Stages | None:

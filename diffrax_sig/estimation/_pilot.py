@@ -14,7 +14,7 @@ from ..backend import Backend, Job, Lanes, default_batch_size, map_paths
 from ..engine import FixedSteps, Inputs, Outcome, flat_states
 from ..events import Fault, count_cuts
 
-_FEW_PATHS = 256
+PILOT_PATHS = 256
 # A bit of a key that neither a scramble nor a level of `mlmc` changes.
 _APART = np.uint32(2**31)
 
@@ -118,7 +118,7 @@ def centres_of(
     apart = fixed._replace(
         stream=fixed.stream._replace(key1=fixed.stream.key1 ^ _APART)
     )
-    values: Any = run_pilot(apart, payoff, scenarios, _FEW_PATHS, backend).values
+    values: Any = run_pilot(apart, payoff, scenarios, PILOT_PATHS, backend).values
     xp: Any = jnp if is_traced(values) else np
     values = values if xp is np else jax.lax.stop_gradient(values)
     return xp.where(xp.isfinite(values), values, 0).mean(axis=1)
@@ -128,5 +128,5 @@ def event_fault(fixed: FixedSteps, scenarios: int) -> int:
     """A `Fault` that one of a few paths has, or 0."""
     if not fixed.stepper.sde.event_list:
         return 0
-    worst = int(run_pilot(fixed, None, scenarios, _FEW_PATHS, None).status.max())
+    worst = int(run_pilot(fixed, None, scenarios, PILOT_PATHS, None).status.max())
     return worst * (worst >= min(Fault))

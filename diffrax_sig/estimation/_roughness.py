@@ -28,7 +28,7 @@ from ..observe import (
     survival_flaw,
 )
 from ..stepping import traits_of
-from ..tracing import read_field
+from ..tracing import may_jump, read_field
 
 # A coordinate costs four more values of the payoff, and a bumped parameter four runs.
 _MOST_COORDINATES, MOST_BUMPED = 256, 64
@@ -80,10 +80,6 @@ class Roughness:
             jump = missed_derivative(sde)
         has_kinks = bool(jump or flaws or fields or observers or sde.event_list)
         return Roughness(differenced, jump, has_kinks, "root" in fields and not jump)
-
-
-def may_jump(flaws: Iterable[str]) -> bool:
-    return not {"jump", "unknown operation"}.isdisjoint(flaws)
 
 
 def _field_flaws(sde: Any) -> set[str]:

@@ -1,11 +1,10 @@
 """What changes a path's state, for `SDE(..., events=)`: jumps, resets and walls."""
 
-from ._base import Fault, Occurrences
+from ._base import Fault, Occurrences, cuts_steps, is_occurrences
 from ._checks import (
     check_events,
     check_solver_for_events,
     count_cuts,
-    cuts_steps,
     warn_of_full_records,
 )
 from ._derivatives import (
@@ -40,6 +39,7 @@ __all__ = [
     "count_sobol_words",
     "cuts_steps",
     "has_scores",
+    "is_occurrences",
     "missed_derivative",
     "missed_parameters",
     "misses_args",

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import as_count, describe
 from .._numerics import like
 from .._printing import summarised
-from ..equations import AbstractEvent, AbstractSDE, as_field, explained
+from ..equations import AbstractEvent, AbstractSDE, applied, as_field, explained
 from ..observe import Stretch
 from ..tracing import FieldReading, TracedFunction, depends_on, read_field
 from ._draws import Draws
@@ -53,6 +53,11 @@ class Occurrences(eqx.Module):
     def __repr__(self) -> str:
         more = {} if self.local_time is None else {"local_time": self.local_time}
         return summarised("Occurrences", count=self.count, times=self.times, **more)
+
+
+def is_occurrences(x: Any) -> bool:
+    """For `is_leaf`."""
+    return isinstance(x, Occurrences)
 
 
 class Memory(NamedTuple):
@@ -182,6 +187,11 @@ class AbstractJumpEvent(AbstractRecordedEvent):
         return has_trace(self.jump, *self.jump_example(sde))
 
 
+def cuts_steps(sde: AbstractSDE) -> bool:
+    """Whether an event may cut a step."""
+    return any(isinstance(x, AbstractJumpEvent) for x in sde.event_list)
+
+
 def as_record(record: Any) -> int:
     return as_count("record", record, least=0, most=2**24)
 
@@ -201,7 +211,7 @@ def read_numbers(
     """A function that gives real numbers, traced and read."""
     call, (t, y, args) = functools.partial(_numbers, name), point_of(sde)
     traced = TracedFunction.of(name, function, t, y, args, call=call)
-    return traced, read_field(lambda t, y, x: x[0](t, y, x[1]), t, y, (traced, args))
+    return traced, read_field(applied, t, y, (traced, args))
 
 
 def _numbers(name: str, function: Function, t: Time, y: Y, args: PyTree) -> Array:

@@ -13,21 +13,16 @@ from ..backend import compiled, is_transforming
 from ..equations import AbstractSDE
 from ..observe import Stretch
 from ..stepping import name_of, traits_of, unwrapped
-from ._base import AbstractJumpEvent, Occurrences
+from ._base import AbstractJumpEvent, Occurrences, cuts_steps, is_occurrences
 from ._group import EventGroup
 from ._jumps import Jumps
 from ._reflect import Reflect
 from ._reset import Reset
 
 
-def cuts_steps(sde: AbstractSDE) -> bool:
-    """Whether an event may cut a step."""
-    return any(isinstance(x, AbstractJumpEvent) for x in sde.event_list)
-
-
 def count_cuts(sde: AbstractSDE, results: PyTree[Occurrences]) -> Any:
     """How many events have cut the steps of one path, or None if none can."""
-    each = jax.tree.leaves(results, lambda x: isinstance(x, Occurrences))
+    each = jax.tree.leaves(results, is_occurrences)
     pairs = zip(sde.event_list, each, strict=True)
     counts = [y.count.sum() for x, y in pairs if isinstance(x, AbstractJumpEvent)]
     return sum(counts) if counts else None
@@ -84,7 +79,7 @@ def check_events(sde: AbstractSDE, h: float = 0.0, *, shared: bool = True) -> No
 
 def warn_of_full_records(results: PyTree[Occurrences]) -> None:
     """If a path had more events than its record holds, as far as that is known."""
-    pairs = jax.tree.leaves_with_path(results, lambda x: isinstance(x, Occurrences))
+    pairs = jax.tree.leaves_with_path(results, is_occurrences)
     for path, x in pairs:
         record = x.times.shape[-1]
         if record and not is_traced(x.count) and (most := np.max(x.count)) > record:
@@ -97,7 +92,7 @@ def warn_of_full_records(results: PyTree[Occurrences]) -> None:
 
 def _at_start(sde: AbstractSDE, ends: Float[Array, " 2"]) -> tuple[Any, ...]:
     """The rates, whether y0 is outside the walls, and whether those are narrow."""
-    W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
+    W = sde.zero_noise()
     step = Stretch(t := ends[0], ends[1], sde.y0, sde.y0, W, None, None, sde)
     walls, jumps = EventGroup(step).walls, EventGroup(step).of_kind(Jumps)
     rates = [step.value(x.rate, t, sde.y0).ravel() for _, x in jumps]

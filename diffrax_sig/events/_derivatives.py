@@ -20,6 +20,7 @@ from ..equations import AbstractSDE, is_event
 from ..observe import influence, warning_in_derivatives
 from ..tracing import (
     differentiated,
+    may_jump,
     read_field,
     warn_if_differentiated,
     without_closure,
@@ -86,14 +87,14 @@ def missed_derivative(sde: AbstractSDE, *, wraps: bool = True) -> str | None:
     Without `wraps`, a jump of `Project` does not count: an angle has the same slope.
     """
     for x in _jumps(sde):
-        if x.reading.reads_state and (not x.scored or _may_jump(x.reading.in_state)):
+        if x.reading.reads_state and (not x.scored or may_jump(x.reading.in_state)):
             verb = "jumps with" if x.scored else "depends on"
             return f"the rate of a jump {verb} the state"
     if any(isinstance(x, Reset) for x in sde.event_list) and _is_random(sde):
         return "whether a path is reset jumps with the parameters"
     for function, (t, y, *rest) in _maps(sde, wraps):
         value = lambda t, y, x: x[0](t, y, *x[1:])
-        if _may_jump(read_field(value, t, y, (function, *rest)).in_state):
+        if may_jump(read_field(value, t, y, (function, *rest)).in_state):
             return "the state after an event is not continuous in that before it"
     return None
 
@@ -184,11 +185,7 @@ def _tracers_that_jump(function: Any, t: Any, y: Any, args: PyTree, *more: Any) 
             return run([*own, *(moved.get(k, x) for k, x in enumerate(held))])
 
         reading = read_field(value, np.zeros(()), [held[k] for k in chosen], leaves)
-        return _may_jump(reading.in_state)
+        return may_jump(reading.in_state)
 
     real = [k for k, x in enumerate(held) if eqx.is_inexact_array(x)]
     return [held[k] for k in real if jumps_in([k])] if real and jumps_in(real) else []
-
-
-def _may_jump(flaws: Any) -> bool:
-    return "jump" in flaws or "unknown operation" in flaws

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, UInt32
 
-from .._numerics import all_finite, from_arrays, to_arrays
+from .._numerics import all_finite, any_of, from_arrays, to_arrays
 from ..backend import seldom
 from ..brownian import Slot, Stream
 from ..equations import AbstractSDE, is_event
@@ -28,6 +27,7 @@ from ._base import (
     Occurrences,
     Time,
     Y,
+    cuts_steps,
 )
 from ._draws import Draws
 from ._jumps import Jumps, sobol_shapes
@@ -129,9 +129,6 @@ class EventGroup:
         members = enumerate(_members(self.step.sde))
         return ((k, x) for k, x in members if isinstance(x, kind))
 
-    def has(self, kind: Any) -> bool:
-        return any(self.of_kind(kind))
-
     def _draws(self, k: int, stream: Stream) -> Draws:
         if self.words is None:
             return Draws(stream)
@@ -154,7 +151,7 @@ class EventGroup:
 
     @property
     def cut_steps(self) -> bool:
-        return self.has(AbstractJumpEvent)
+        return cuts_steps(self.step.sde)
 
     @property
     def may_be_due_at_start(self) -> bool:
@@ -169,24 +166,18 @@ class EventGroup:
         bits = jax.lax.bitcast_convert_type(step.t0.astype(np.float32), np.uint32)
         number = bits + np.uint32(1) if earlier else 0
 
-        def begun(k: int, event: AbstractRecordedEvent | None) -> tuple[Key, Any]:
-            stream = Stream(*Stream(*key).words(number, Slot.EVENTS, offset=k))
-            memory = (
-                event.start(self._draws(k - 1, stream), step)
-                if event
-                else (jnp.int32(0),) * 2
-            )
-            first, leaves = (
-                (jnp.stack(stream), memory),
-                earlier[k - 1] if earlier else None,
-            )
-            return _resumed(event, first, leaves, step) if leaves else first
+        stream = lambda k: Stream(*Stream(*key).words(number, Slot.EVENTS, offset=k))
+        *given, shared = earlier or [None] * (len(members) + 1)
 
-        keys, each = zip(*(begun(k + 1, x) for k, x in enumerate(members)), strict=True)
-        (shared, (cuts, parts)), y = begun(0, None), step.y0
-        memories = EventMemories(
-            (*keys, shared), each, cuts, seldom(parts), jnp.int32(0)
-        )
+        def begun(k: int, event: AbstractRecordedEvent) -> tuple[Key, Memory]:
+            own = stream(k + 1)
+            first = jnp.stack(own), event.start(self._draws(k, own), step)
+            return first if given[k] is None else _resumed(event, first, given[k], step)
+
+        keys, each = zip(*(begun(k, x) for k, x in enumerate(members)), strict=True)
+        first, y = (jnp.stack(stream(0)), (jnp.int32(0), jnp.int32(0))), step.y0
+        last, (cuts, parts) = first if shared is None else from_arrays(first, shared)
+        memories = EventMemories((*keys, last), each, cuts, seldom(parts), jnp.int32(0))
         if self.walls:
             t = step.inside(step.t0)
             memories = memories.failed(self.walls.is_outside(t, y), Fault.OUTSIDE)
@@ -287,16 +278,11 @@ class EventGroup:
         return any_of(flags)
 
 
-def any_of(flags: Any) -> Any:
-    """False itself if each is known to be, so that nothing need be traced for it."""
-    return functools.reduce(operator.or_, (x for x in flags if x is not False), False)
-
-
 def _members(sde: AbstractSDE) -> list[AbstractRecordedEvent]:
     return sde.event_list  # pyright: ignore[reportReturnType]
 
 
-def _resumed(event: Any, first: Any, leaves: list[Array], step: Stretch) -> Any:
+def _resumed(event: Any, first: Any, leaves: Any, step: Stretch) -> Any:
     found = from_arrays(first, leaves)
     if found is None:
         raise ValueError(
@@ -304,6 +290,4 @@ def _resumed(event: Any, first: Any, leaves: list[Array], step: Stretch) -> Any:
             "give it the same record, and as many entries, in both runs."
         )
     key, memory = found
-    return (
-        (key, memory._replace(own=event.resumed(memory.own, step))) if event else found
-    )
+    return key, memory._replace(own=event.resumed(memory.own, step))

@@ -172,7 +172,7 @@ def with_trace(stage: AbstractStage, sde: AbstractSDE) -> AbstractStage:
 
 
 def _one_step(observer: AbstractObserver, sde: AbstractSDE, t: Time) -> PyTree[Array]:
-    W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
+    W = sde.zero_noise()
     between = Between(jnp.zeros(size(W), np.float32))
     step, stage = (
         Stretch(t, t, sde.y0, sde.y0, W, W, W, sde, between),

@@ -82,7 +82,7 @@ def influence(fn: Function, sde: AbstractSDE) -> Influence:
 
 def _influence(fn: Function, sde: AbstractSDE) -> Influence:
     t, y = jnp.zeros((), sde.time_dtype), sde.y0
-    W = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), sde.noise_shape)
+    W = sde.zero_noise()
     step = Stretch(t, t, y, y, W, None, None, sde)
     value = lambda y: value_of(fn, t, y, sde.args)
     push = lambda w: step.diffusion(t, y)(step.as_noise(w))

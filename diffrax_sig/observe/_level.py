@@ -248,17 +248,14 @@ class Level:
         return jnp.where(moves, least, self._lowest_without_noise)
 
     @property
-    def faces_wall(self) -> Number | float:
+    def faces_wall(self) -> Number:
         """From 0 to 1, how far the noise that lowers d also leads to the step's `wall`."""
-        if (wall := self.step.wall) is None:
-            return 0.0
-        return jnp.maximum(self._across(self.bridge.normal, wall), 0)
+        assert self.step.wall is not None
+        return jnp.maximum(self._across(self.bridge.normal, self.step.wall), 0)
 
     @property
     def ends_on_barrier(self) -> Any:
         """Whether the step ends where it first met d = 0, as an event has found."""
-        if self.step.wall is None:
-            return False
         return (self.faces_wall > 0.99) & (jnp.abs(self.deviations[0]) < _SAME_BARRIER)
 
     @property

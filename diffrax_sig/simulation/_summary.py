@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..events import Occurrences
+from ..events import is_occurrences
 
 if TYPE_CHECKING:
     from ._simulate import Simulation
@@ -38,8 +38,7 @@ def summary(run: "Simulation") -> str:
         lines += ["mean ± sd of what was observed:"]
         lines += _leaves("observed", run.observed, axes, good)
     if jax.tree.leaves(run.events):
-        is_result = lambda x: isinstance(x, Occurrences)
-        counts = jax.tree.map(lambda x: x.count, run.events, is_leaf=is_result)
+        counts = jax.tree.map(lambda x: x.count, run.events, is_leaf=is_occurrences)
         lines += ["mean ± sd of the number of events:"]
         lines += _leaves("events", counts, axes, good)
     return "\n  ".join(lines)

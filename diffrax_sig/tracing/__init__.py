@@ -10,7 +10,13 @@ from ._operations import ELEMENTWISE, MOVES, as_matrices, is_index, scatter
 from ._poles import divisors_in_time
 from ._primitive import program_primitive
 from ._random_words import count_words, with_words
-from ._reading import FieldReading, find_jump_times, find_jump_tracers, read_field
+from ._reading import (
+    FieldReading,
+    find_jump_times,
+    find_jump_tracers,
+    may_jump,
+    read_field,
+)
 from ._roots import with_flat_roots
 from ._sparsity import sparsity
 from ._traced import Traced, TracedFunction
@@ -60,6 +66,7 @@ __all__ = [
     "is_index",
     "jvp_of",
     "linear_map",
+    "may_jump",
     "opened",
     "program_primitive",
     "programs_in",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,11 @@ class FieldReading:
 
     @property
     def jumps_in_time(self) -> bool:
-        return "jump" in self.in_time or "unknown operation" in self.in_time
+        return may_jump(self.in_time)
+
+
+def may_jump(flaws: Iterable[str]) -> bool:
+    return not {"jump", "unknown operation"}.isdisjoint(flaws)
 
 
 def read_field(field: Field, t: Any, y: PyTree, parameters: PyTree) -> FieldReading:

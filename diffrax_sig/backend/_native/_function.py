@@ -102,10 +102,10 @@ class PathFunction:
         def read() -> PathProgram:
             most = _MOST_OPERATIONS.get(self.order, _MOST_IF_FORCED)
             # A long program of scalars, as of many observers, has no rows for XLA either.
-            most = max(most, _PER_EQUATION * sum(1 for _ in equations(self.closed)))
-            if is_forced or _has_seldom_work(self.closed):
-                most = _MOST_IF_FORCED
-            most = min(most, _MOST_IF_FORCED)
+            every = list(equations(self.closed))
+            most = max(most, _PER_EQUATION * len(every))
+            is_worth_it = is_forced or any(map(_marks_seldom_work, every))
+            most = _MOST_IF_FORCED if is_worth_it else min(most, _MOST_IF_FORCED)
             return PathProgram(self.closed, self.sampled, rows, axes, most)
 
         program = self._kept(key := (is_forced, axes, rows), is_forced, read)
@@ -198,9 +198,8 @@ def _of(items: Sequence[Any], flags: Sequence[bool]) -> tuple:
     return tuple(itertools.compress(items, flags))
 
 
-def _has_seldom_work(program: Any) -> bool:
-    names = (x.params["name"] for x in equations(program) if x.primitive.name == "name")
-    return SELDOM in names
+def _marks_seldom_work(equation: Any) -> bool:
+    return equation.primitive.name == "name" and equation.params["name"] == SELDOM
 
 
 def guarded(part: str, is_forced: bool, action: Callable[[], Any]) -> Any:
