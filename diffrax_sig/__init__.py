@@ -1,6 +1,6 @@
 """Fast, high order SDE simulation for Diffrax."""
 
-from . import baselines, events, mcmc, models, observe, signature
+from . import baselines, events, filter, mcmc, models, observe, signature
 from ._moved import register_moved_modules
 from .backend import device_mesh, vmap
 from .brownian import BrownianGrid, BrownianTree
@@ -79,6 +79,7 @@ __all__ = [
     "device_mesh",
     "events",
     "expectation",
+    "filter",
     "mcmc",
     "mlmc",
     "models",

@@ -44,6 +44,23 @@ def sampler(**options):
     return function
 
 
+def filtering(name):
+    def function(key, x):
+        given, options = (
+            (additive(x), [0.3, 1], jnp.ones((2, 2))),
+            {"key": key, "dt": 0.25},
+        )
+        if name == "particle":
+            law = lambda t, y, datum, args: -jnp.sum((y - datum) ** 2)
+            found = dsig.filter.particle(*given, law, particles=64, **options)
+        else:
+            model = lambda t, y, args: y, 0.5
+            found = dsig.filter.ensemble_kalman(*given, *model, members=64, **options)
+        return found.log_likelihood
+
+    return function
+
+
 def programs():
     for name, (solver, problem) in SOLVERS.items():
         yield name, simulation(solver, problem)
@@ -89,6 +106,8 @@ def programs():
         ),
     )
     yield "mcmc", sampler()
+    for name in ("particle", "ensemble_kalman"):
+        yield name, jax.grad(filtering(name), argnums=1)
 
 
 if __name__ == "__main__":

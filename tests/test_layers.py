@@ -28,6 +28,7 @@ LAYERS = [
     "simulation",
     "studies",
     "estimation",
+    "filter",
     "mcmc",
     "models",
 ]
@@ -77,7 +78,16 @@ def test_nothing_private_is_imported_from_other_packages():
 
 @pytest.mark.parametrize(
     "package",
-    ["", ".signature", ".mcmc", ".baselines", ".models", ".observe", ".events"],
+    [
+        "",
+        ".signature",
+        ".mcmc",
+        ".baselines",
+        ".models",
+        ".observe",
+        ".events",
+        ".filter",
+    ],
 )
 def test_public_names_are_documented(package):
     module = importlib.import_module("diffrax_sig" + package)

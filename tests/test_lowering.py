@@ -22,4 +22,12 @@ def test_every_part_lowers_for_cuda_and_tpu_in_float32():
         for name, x in vars(module).items()
         if isinstance(x, type) and issubclass(x, parts) and "Abstract" not in name
     }
-    assert set(lowered) == expected | {"gradient", "adaptive", "expectation", "mcmc"}
+    jobs = {
+        "gradient",
+        "adaptive",
+        "expectation",
+        "mcmc",
+        "particle",
+        "ensemble_kalman",
+    }
+    assert set(lowered) == expected | jobs

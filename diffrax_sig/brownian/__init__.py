@@ -1,6 +1,7 @@
 """Sources of normals, and Brownian paths for Diffrax."""
 
 from ._batch import IndependentNoise, Points, SobolNoise, weighted
+from ._bridge_source import BridgeSource
 from ._cell import CellNoise
 from ._grid import BrownianGrid
 from ._layout import leaves_of, scaled
@@ -27,6 +28,7 @@ __all__ = [
     "GAUSSIAN_FIELDS",
     "AbstractSource",
     "Between",
+    "BridgeSource",
     "BrownianGrid",
     "BrownianTree",
     "CellNoise",

@@ -288,7 +288,7 @@ class SobolNoise(IndependentNoise):
         times = jax.lax.stop_gradient(jax.vmap(self.time)(jnp.stack([k, middle, end])))
         fresh, n = self._fresh(number), self._on_tree
         # Node 0 only takes its fresh normals, and what it pushes is written over.
-        is_root, weights = number == 0, _split_weights(times, n)
+        is_root, weights = number == 0, split_weights(times, n)
         on_fresh = jnp.where(is_root, np.eye(n, dtype="f4"), weights[:n, n:])
         known = [*normals[:n], *fresh[:n]]
         first = weighted(jnp.concatenate([weights[:n, :n], on_fresh], axis=1), known)
@@ -380,15 +380,15 @@ def _last_node(steps: Count) -> Count:
     return jax.lax.while_loop(lambda node: node[0] > 2, descend, root)[1]
 
 
-def _split_weights(
-    times: Float[Array, " 3"], on_tree: int
-) -> Float32[Array, "parts known"]:
+def split_weights(
+    times: Float[Array, " 3"], on_tree: int, dtype: Any = np.float32
+) -> Float[Array, "parts known"]:
     """The normals of two parts, as weights on those of the whole and on fresh ones.
 
     This is `signature.cut` for standardised W and H, where it is a rotation. The first
     two rows are Chen's relation, and the third is all of the rest that moves W.
     """
-    shares = safe_divide(times[1:] - times[:-1], times[2] - times[0]).astype(np.float32)
+    shares = safe_divide(times[1:] - times[:-1], times[2] - times[0]).astype(dtype)
     (r, q), (a, b) = shares, jnp.sqrt(shares)
     if on_tree == 1:
         rows = [[a, b], [b, -a]]
@@ -401,7 +401,7 @@ def _split_weights(
             [b * cubes * e, -c * r * a * e, -a * cubes * e, -c * q * b * e],
             [0, q * b * e, 0, -r * a * e],
         ]
-    return jnp.array(rows, np.float32).T
+    return jnp.array(rows, dtype).T
 
 
 def weighted(

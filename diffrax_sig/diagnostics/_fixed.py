@@ -1,13 +1,13 @@
 """The checks of a run with fixed steps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..backend import SAMPLED_PATHS, Backend, compiled
+from ..backend import SAMPLED_PATHS, Backend, Count, compiled
 from ..engine import (
     PROBED_STATES,
     FixedSteps,
@@ -30,8 +30,17 @@ _ITERATIONS = 5, 13
 _MUCH_WORK = 2**21
 
 
+class Stepped(NamedTuple):
+    """What the checks read of `FixedSteps`, for a run that has no one schedule."""
+
+    stepper: Stepper
+    outline: Any
+    steps: Count
+    inputs: None = None
+
+
 def check_run(
-    plan: FixedSteps,
+    plan: FixedSteps | Stepped,
     probed: Probed,
     paths: int,
     backend: Backend | None,

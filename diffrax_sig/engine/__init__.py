@@ -9,6 +9,7 @@ from ._outcome import Outcome, Status, has_nan, status_of, with_fault
 from ._paths import finest_step, grid_for, richest_levy_area, tree_for
 from ._probed import PROBED_STATES, Probed, flat_states
 from ._resume import Earlier
+from ._scan import checkpointed_scan
 from ._schedule import (
     Schedule,
     break_times,
@@ -21,6 +22,7 @@ from ._schedule import (
 from ._segments import MOST_EVENTS_IN_A_STEP
 from ._stages import Stages, least_result_bytes
 from ._stepper import Stepper
+from ._transition import Transition
 
 __all__ = [
     "DEFAULT_MAX_STEPS",
@@ -39,8 +41,10 @@ __all__ = [
     "Status",
     "Stepper",
     "Tape",
+    "Transition",
     "break_times",
     "check_steps",
+    "checkpointed_scan",
     "count_steps",
     "count_times",
     "finest_step",

@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..backend import Lanes, Turn, path_loop, with_row
 from ..brownian import AbstractSource, Interval
 from ._carry import Carry
+from ._scan import checkpointed_scan
 from ._stepper import Stepper
 
 Time = Float[Array, ""]
@@ -55,6 +56,7 @@ class Loop:
         interval: Gives step k.
         own: The leaves of `stepper` that differ by path, as from `equinox.partition`.
         empty_steps: Some steps may have length zero, and are then passed over.
+        most_steps: A bound on the steps of a call whose own bounds are traced.
     """
 
     stepper: Stepper
@@ -64,6 +66,7 @@ class Loop:
     own: Any = None
     tapes: Sequence[Tape] = ()
     empty_steps: bool = False
+    most_steps: int | None = None
 
     def run(self, steps: int | Index) -> tuple[Carry, list[PyTree[Array]], Any]:
         """The last carry, the tapes' rows, and the last state of the source."""
@@ -104,7 +107,8 @@ class Loop:
     ) -> Position:
         """From before step k0 to before step k1.
 
-        Traced bounds compile once for all, but for a batch they allow no reverse mode.
+        Traced bounds compile once for all. For a batch they allow reverse mode only with
+        `most_steps`.
         """
         if self.lanes.count is None:
             return self._advance_alone(step, position, k0, k1)
@@ -119,6 +123,14 @@ class Loop:
             rows = [write(rows, tape.part(spread), tape.row(k)) for rows, tape in pairs]
             return Position(carry, state, rows)
 
+        if self.most_steps is not None:
+            return eqxi.while_loop(
+                lambda x: x[0] < k1,
+                lambda x: (x[0] + 1, iterate(*x)),
+                (jnp.int32(k0), position),
+                max_steps=self.most_steps,
+                kind="bounded",
+            )[1]
         if not (isinstance(k0, int) and isinstance(k1, int)):
             return jax.lax.fori_loop(jnp.int32(k0), k1, iterate, position)
 
@@ -144,7 +156,9 @@ class Loop:
         )
         start = position._replace(tapes=jax.lax.stop_gradient(position.tapes))
         start = start, [jnp.zeros(tape.rows, bool) for tape in self.tapes]
-        end, written = _scan(lambda k, x: noting_rows(k0 + k, x), start, k1 - k0, kept)
+        turn = lambda x, k: (noting_rows(k0 + k, x), None)
+        fits = (k1 - k0) * kept <= _MOST_BYTES_KEPT
+        (end, written), _ = checkpointed_scan(turn, start, k1 - k0, keeps_all=fits)
         return end._replace(
             tapes=list(map(_where_rows, written, end.tapes, position.tapes))
         )
@@ -213,22 +227,3 @@ def _(primals: tuple, tangents: tuple) -> tuple:
 def _where_rows(flags: Array, first: PyTree[Array], second: PyTree[Array]) -> PyTree:
     choose = lambda a, b: jnp.where(flags.reshape(-1, *[1] * (a.ndim - 1)), a, b)
     return jax.tree.map(choose, first, second)
-
-
-def _scan(iterate: Callable[..., Any], loop: Any, steps: int, bytes_a_step: int) -> Any:
-    """A loop whose gradient, past a budget, keeps only about 2 √steps of its states."""
-
-    def run(loop: Any, first: Any, count: int) -> Any:
-        each = lambda loop, k: (iterate(first + k, loop), None)
-        return jax.lax.scan(each, loop, jnp.arange(count, dtype=jnp.int32))[0]
-
-    if steps < 16 or steps * bytes_a_step <= _MOST_BYTES_KEPT:
-        return run(loop, 0, steps)
-    # Blocks that leave no remainder spare the step a second compilation.
-    root = math.isqrt(steps)
-    sizes = range(root // 2, 2 * root + 1)
-    size = min(sizes, key=lambda n: (steps % n > 0, n + steps // n))
-    block = jax.checkpoint(lambda x, k: (run(x, k, size), None), prevent_cse=False)
-    done = steps - steps % size
-    loop, _ = jax.lax.scan(block, loop, jnp.arange(0, done, size, dtype=jnp.int32))
-    return loop if done == steps else run(loop, done, steps - done)

@@ -51,11 +51,18 @@ class Stepper(eqx.Module):
         shared_args: bool = True,
     ) -> "Stepper":
         """With the work done that all paths share, for steps of about this length."""
-        t0, bare = sde.direction * sde.t0, sde.without_span()
-        if shared_args and isinstance(solver, AbstractInformedSolver):
-            ends = np.asarray([t0, t0 + h], sde.time_dtype)
-            solver = compiled(_prepared, bare, solver, ends)
-        return Stepper(bare, solver, stages)
+        t0, stepper = (
+            sde.direction * sde.t0,
+            Stepper(sde.without_span(), solver, stages),
+        )
+        ends = np.asarray([t0, t0 + h], sde.time_dtype)
+        return stepper.prepared(ends) if shared_args else stepper
+
+    def prepared(self, ends: Float[ArrayLike, " 2"]) -> "Stepper":
+        """With the work done that all paths share, for steps like this one."""
+        if not isinstance(self.solver, AbstractInformedSolver):
+            return self
+        return replaced(self, solver=compiled(_prepared, self.sde, self.solver, ends))
 
     def with_own(self, own: Any) -> "Stepper":
         """With one path's leaves from `Inputs.own`, if there are any."""

@@ -32,9 +32,10 @@ from ._reset import Reset
 from ._scheduled import Scheduled
 
 _BIASED = (
-    "This derivative is biased: {}, and a derivative along a path holds its events fixed. "
-    "Differentiate diffrax_sig.expectation, which allows for that."
+    "This derivative is biased: {}, and a derivative along a path holds its events "
+    "fixed. {}"
 )
+_CURE = "Differentiate diffrax_sig.expectation, which allows for that."
 _PARAMETER = "a parameter sets the rate, the time or the kind of a jump"
 _NO_JUMPS = (
     "A derivative in the rate of Jumps needs that rate to be positive; take a small one in "
@@ -133,7 +134,9 @@ def misses_args(sde: AbstractSDE) -> str | None:
     return _PARAMETER if any(flags) else None
 
 
-def with_event_warnings(sde: AbstractSDE, rows: PyTree, results: PyTree) -> PyTree:
+def with_event_warnings(
+    sde: AbstractSDE, rows: PyTree, results: PyTree, cure: str = _CURE
+) -> PyTree:
     """What a run gave, with a warning in each derivative whose mean would mislead."""
     if not sde.event_list:
         return results
@@ -141,8 +144,12 @@ def with_event_warnings(sde: AbstractSDE, rows: PyTree, results: PyTree) -> PyTr
         sources = eqx.filter(
             (sde.args, rows, missed_parameters(sde, rows)), eqx.is_array
         )
-        return warning_in_derivatives(results, _BIASED.format(reason), source=sources)
-    warn_if_differentiated(missed_parameters(sde, rows), _BIASED.format(_PARAMETER))
+        return warning_in_derivatives(
+            results, _BIASED.format(reason, cure), source=sources
+        )
+    warn_if_differentiated(
+        missed_parameters(sde, rows), _BIASED.format(_PARAMETER, cure)
+    )
     return results
 
 

@@ -35,6 +35,7 @@ from ._project import Project
 from ._pushes import reflected
 from ._reflect import Reflect
 from ._reset import Reset
+from ._scheduled import Scheduled
 from ._thresholds import Thresholds
 from ._walls import Walls
 
@@ -118,6 +119,21 @@ class EventGroup:
         """For a later run, by name."""
         parts = zip(memories.keys, [*memories.each, memories[2:4]], strict=True)
         return dict(zip(EventGroup.names(sde), map(to_arrays, parts), strict=True))
+
+    @staticmethod
+    def last_scheduled(
+        sde: AbstractSDE, memories: EventMemories | None = None
+    ) -> dict[str, list[Array]]:
+        """In place of `kept`, for copies of a path that must draw numbers of their own.
+
+        All that they need is when each `Scheduled` last jumped, on the solver's clock.
+        """
+        never = jnp.asarray(-np.inf, sde.time_dtype)
+        return {
+            name: [never if memories is None else memories.each[k].own.last]
+            for k, name in enumerate(EventGroup.names(sde)[:-1])
+            if isinstance(sde.event_list[k], Scheduled)
+        }
 
     @staticmethod
     def result_bytes(sde: AbstractSDE) -> int:
@@ -266,6 +282,12 @@ class EventGroup:
             )
         return memories, y, any_of(changes)
 
+    def constrained(self, t: Time, y: Y) -> Y:
+        """A state that something else has moved, projected and put inside the walls."""
+        for _, event in self.of_kind(Project):
+            y = event.fn(t, y, self.step.args)
+        return self.walls.confined(t, y)[0] if self.walls else y
+
     def limit_step(self, tolerance: Any) -> Any:
         """Whether an adaptive step is too long. It reads neither y1 nor the noise."""
         step = self.step
@@ -284,6 +306,8 @@ def _members(sde: AbstractSDE) -> list[AbstractRecordedEvent]:
 
 def _resumed(event: Any, first: Any, leaves: Any, step: Stretch) -> Any:
     found = from_arrays(first, leaves)
+    if isinstance(event, Scheduled) and len(leaves) == 1:  # From `last_scheduled`.
+        found = first[0], first[1]._replace(own=first[1].own._replace(last=leaves[0]))
     if found is None:
         raise ValueError(
             f"{event.name} cannot go on from start, where its memory has other shapes; "

@@ -27,14 +27,11 @@ def plot_ensemble(
     if failed.all():
         raise ValueError(f"plot has nothing to draw: all {failed.size} paths failed.")
     paths = 0 if paths == 0 else as_count("paths", paths)
-    coordinates = _coordinates(ys)
+    coordinates = named_coordinates("y", ys, 2)
     shown = coordinates[: as_count("panels", panels)]
-    columns = min(len(shown), _COLUMNS)
-    rows = -(-len(shown) // columns)
-    pyplot = import_extra("matplotlib.pyplot", "plot")
-    figure = pyplot.figure(figsize=(1 + 4 * columns, 3.2 * rows), layout="constrained")
-    for k, (name, values) in enumerate(shown):
-        panel, values = figure.add_subplot(rows, columns, k + 1), values[~failed]
+    figure = new_panels(len(shown), _COLUMNS, 4)
+    for panel, (name, values) in zip(figure.axes, shown, strict=True):
+        values = values[~failed]
         if ts.size == 1:
             _histogram(panel, values[:, 0])
             panel.set(xlabel=f"{name} at t = {ts[0]:g}", ylabel="density")
@@ -51,13 +48,27 @@ def plot_ensemble(
     return figure
 
 
-def _coordinates(ys: PyTree[ArrayLike]) -> list[tuple[str, np.ndarray]]:
-    """Each real number of the state by name, with the axes [path, time]."""
+def new_panels(count: int, most_columns: int, width: float) -> Any:
+    """A figure with so many empty axes, each `width` inches wide."""
+    columns = min(count, most_columns)
+    rows = -(-count // columns)
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    size = 1 + width * columns, 3.2 * rows
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    for k in range(count):
+        figure.add_subplot(rows, columns, k + 1)
+    return figure
+
+
+def named_coordinates(
+    root: str, tree: PyTree[ArrayLike], axes: int
+) -> list[tuple[str, np.ndarray]]:
+    """Each real number of a pytree by name, with the first `axes` of its leaf."""
     found = []
-    for path, leaf in jax.tree.leaves_with_path(ys):
+    for path, leaf in jax.tree.leaves_with_path(tree):
         leaf = np.asarray(leaf)
-        for index in np.ndindex(leaf.shape[2:]):
-            name = f"y{jax.tree_util.keystr(path)}{list(index) or ''}"
+        for index in np.ndindex(leaf.shape[axes:]):
+            name = f"{root}{jax.tree_util.keystr(path)}{list(index) or ''}"
             x: Any = leaf[(..., *index)]
             parts = [(f"Re {name}", x.real), (f"Im {name}", x.imag)]
             found += parts if np.iscomplexobj(x) else [(name, x)]
