@@ -17,6 +17,7 @@ nav:
       - mlmc.md
       - langevin.md
       - mcmc.md
+      - fitting.md
       - scaling.md
   - Background:
       - mathematics.md

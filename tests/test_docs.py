@@ -23,7 +23,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if examples(page) and page.name != "scaling.md"
 ]
-SLOW = "events.md", "mcmc.md", "mlmc.md", "observing.md"
+SLOW = "events.md", "fitting.md", "mcmc.md", "mlmc.md", "observing.md"
 
 
 @pytest.mark.parametrize(
