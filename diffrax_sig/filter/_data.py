@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import describe, is_traced
 from ..engine import count_steps, save_times
@@ -71,6 +71,7 @@ def as_times(sde: AbstractSDE, ts: Any) -> Float[Array, " times"]:
 
 def as_data(data: Any, count: int) -> PyTree[Array]:
     """Arrays with a row for each time. A list of numbers, or of such lists, is one."""
+    data = jax.tree.map(lambda x: np.nan if type(x).__name__ == "NAType" else x, data)
     data = jax.tree.map(as_array, data, is_leaf=_is_column)
     if not jax.tree.leaves(data):
         raise ValueError(f"data must hold some numbers, but got {describe(data)}.")
@@ -97,10 +98,6 @@ def as_inexact(data: PyTree[Array], dtype: np.dtype) -> PyTree[Array]:
 def blank_row(data: PyTree[Array]) -> PyTree[np.ndarray]:
     """Zeros in its types."""
     return jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), data)
-
-
-def is_missing(datum: PyTree[Array]) -> Bool[Array, ""]:
-    return jnp.stack([jnp.isnan(x).all() for x in jax.tree.leaves(datum)]).all()
 
 
 def _is_column(x: Any) -> bool:

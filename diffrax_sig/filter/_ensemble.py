@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe_shapes
-from .._numerics import like, select
+from .._numerics import like, select, sign
 from ..backend import Backend, Mapped, compiled
 from ..engine import flat_states
 from ..equations import AbstractSDE, as_field, check_sde, explained
@@ -55,8 +55,9 @@ def ensemble_kalman(
 
     As the members grow this is exact for a linear Gaussian model. For others it is an
     approximation, which `particle` can check. Choose it for optimisers and samplers that
-    need derivatives, and for many coordinates. The cost is that of simulating the members,
-    and members × m × (m + coordinates) operations for a datum of m numbers.
+    need derivatives, and for many coordinates; but events that depend on the state leave
+    jumps in it. The cost is that of simulating the members, and members × m × (m +
+    coordinates) operations for a datum of m numbers.
 
     Source: Whitaker and Hamill, "Ensemble data assimilation without perturbed
     observations"; Chen, Sanz-Alonso and Willett, "Autodifferentiable ensemble Kalman
@@ -118,8 +119,8 @@ def _filtered(
 
     def update(turn: Turn, y: Y) -> tuple[Y, Update, Mapped]:
         datum, deviation = turn.datum
-        moved = turn.moved(y, Partial(_at, measure, turn.t, sde.args))
         seen = turn.has_row & ~jnp.isnan(datum)
+        moved = turn.moved(y, Partial(_at, measure, turn.t, sde.args, seen))
         measures = jnp.where(seen[None], moved.each.observed, 0)
         status = with_nan_observed(moved.each.status, ~jnp.isnan(measures).any(1))
         # A missing entry is one that is 0 in every member, with noise of its own.
@@ -127,7 +128,9 @@ def _filtered(
             root = jnp.diag(abs(jnp.where(seen, deviation, 1)))
         else:
             unit = jnp.eye(len(seen), dtype=datum.dtype)
-            root = _cholesky(jnp.where(seen[None] & seen[:, None], covariance, unit))
+            root = jnp.linalg.cholesky(
+                jnp.where(seen[None] & seen[:, None], covariance, unit)
+            )
         y, term = _analysis(moved.each.ys, measures, jnp.where(seen, datum, 0), root)
         term -= like(seen.sum(), term) * math.log(2 * math.pi) / 2
         is_explained = jnp.isfinite(term) & (status == 0).all()
@@ -142,8 +145,10 @@ def _filtered(
     return run._replace(y=y)
 
 
-def _at(measure: TracedFunction, t: Time, args: PyTree, y: Y) -> Float[Array, " m"]:
-    return measure(t, y, args)
+def _at(measure: Any, t: Time, args: PyTree, seen: Array, y: Y) -> Float[Array, " m"]:
+    """Where there is no datum, the measure need not even have a derivative."""
+    unread = lambda: jnp.zeros(seen.shape, t.dtype)
+    return jax.lax.cond(seen.any(), lambda: measure(t, y, args), unread)
 
 
 def _analysis(
@@ -154,23 +159,29 @@ def _analysis(
     With L Lᵀ = C + R and G = cov(y, measure) L⁻ᵀ, a member moves by
     G (L⁻¹ (datum − μ) − (L + root)⁻¹ (its measure − μ)).
     """
-    count, mean = len(measures), measures.mean(0)
+    scale, mean = (len(measures) - 1) ** -0.5, measures.mean(0)
     spread = measures - mean[None]
-    L = _cholesky(_dot(spread, spread, (0, 0)) / (count - 1) + _dot(root, root, (1, 1)))
-    inverse = _inverse(L)
-    z = _dot(inverse, datum - mean, 1)
+    Q, L = _factors(scale * spread, root)
+    z = _dot(_inverse(L), datum - mean, 1)
     shifts = z[None] - _dot(spread, _inverse(L + root), (1, 1))
 
     def shifted(x: Array) -> Array:
-        cross = _dot(like(spread, x), x - x.mean(0)[None], (0, 0)) / (count - 1)
-        return x + _dot(like(shifts, x), _dot(like(inverse, x), cross, 1), 1)
+        gain = scale * _dot(like(Q, x), x - x.mean(0)[None], (0, 0))
+        return x + _dot(like(shifts, x), gain, 1)
 
     return jax.tree.map(shifted, y), -(z**2).sum() / 2 - jnp.log(jnp.diag(L)).sum()
 
 
-def _cholesky(x: Matrix) -> Matrix:
-    """For one number, a call of LAPACK would take longer than the rest of the update."""
-    return jnp.sqrt(x) if len(x) == 1 else jnp.linalg.cholesky(x)
+def _factors(X: Float[Array, "count m"], root: Matrix) -> tuple[Array, Matrix]:
+    """X L⁻ᵀ and L, where L Lᵀ = Xᵀ X + R. To form that sum could round R away."""
+    if (
+        len(root) == 1
+    ):  # A call of LAPACK would take longer than the rest of the update.
+        L = jnp.sqrt((X**2).sum() + root**2)
+        return X / L, L
+    Q, U = jnp.linalg.qr(jnp.concatenate([X, root.T]))
+    signs = sign(jnp.diag(U))[None]
+    return Q[: len(X)] * signs, U.T * signs
 
 
 def _inverse(lower: Matrix) -> Matrix:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._checks import describe_shapes, is_traced, require
+from .._checks import describe_shapes, is_traced, require, warn
 from ..engine import flat_states
 from ._data import as_array, blank_row
 
@@ -18,10 +18,21 @@ def as_noise(noise: Any, data: PyTree, dtype: np.dtype) -> tuple[Any, Any]:
     m, xp = flat_states(row, 0, np).size, jnp if is_traced(noise) else np
     if leaves_like(np.empty((m, m)), noise) and as_array(noise).shape == (m, m):
         R = as_array(noise).astype(dtype)
+        if m > 1 and getattr(data, "shape", None) == R.shape:
+            warn(
+                f"noise has the shape {R.shape} of both the data and a covariance, and is "
+                'read as a covariance; pass {"x": data}, and for error bars {"x": noise}.'
+            )
         if xp is np:
-            holds = np.allclose(R, R.T, 1e-4, 0) and np.linalg.eigvalsh(R)[0] > 0
+            holds = np.linalg.eigvalsh(R)[0] > 0
+            holds = holds and 1e-8 * np.outer(np.diag(R), np.diag(R)) >= (R - R.T) ** 2
             expected = "noise must be a symmetric, positive definite covariance"
-            require(R, holds, expected, noise=R.tolist())
+            require(
+                R,
+                holds,
+                expected,
+                noise=np.array2string(R, threshold=9).replace("\n", ""),
+            )
         return None, R
     if number := leaves_like(np.empty(()), noise):
         noise = jax.tree.map(lambda _: number[0], row)

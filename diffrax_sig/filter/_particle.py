@@ -22,7 +22,7 @@ from ..equations import AbstractSDE, as_field, check_sde, explained
 from ..events import has_scores, with_scores, zero_if_scores_hold
 from ..observe import warning_in_derivatives
 from ..tracing import TracedFunction, may_jump, read_field
-from ._data import as_data, as_inexact, as_times, blank_row, is_missing
+from ._data import as_data, as_inexact, as_times, blank_row
 from ._plan import Plan, Run, Time, Turn, Update, Y, with_nan_observed
 from ._resampling import MOST_PARTICLES, ancestors, spatial_order, taken
 from ._result import Filtered, report
@@ -31,6 +31,10 @@ _NAME = "log_likelihood"
 _LEAST_LOG = -1e30
 # In more coordinates, sorting and Sobol points cost more than they save.
 _MOST_FOR_QUASI = 3
+_INDEXING = (
+    "Data with gaps are floats, so index with datum.astype(int). A data frame's row is an "
+    "array; to read its columns by name, pass dict(frame)."
+)
 _JUMPS = (
     "This derivative is biased: log_likelihood may jump with the state, and a derivative "
     "along a particle misses that; smooth the edge, or fit without derivatives."
@@ -114,8 +118,10 @@ def _traced(function: Any, sde: AbstractSDE, data: PyTree) -> tuple[Any, PyTree]
     floats = as_inexact(data, sde.time_dtype)
     try:
         return traced(floats)
-    except (TypeError, IndexError):
+    except (TypeError, IndexError) as error:
         if all(x.dtype.kind in "fc" for x in jax.tree.leaves(data)):
+            if "index" in str(error).lower():
+                error.add_note(_INDEXING)
             raise
     whole = lambda x, y: y if x.dtype.kind in "fc" else jnp.asarray(x)
     return traced(jax.tree.map(whole, data, floats))
@@ -149,10 +155,15 @@ def _filtered(plan: Plan, law: TracedFunction, data: PyTree, discount: Any) -> R
     equal = jnp.full(count, -math.log(count), sde.time_dtype)
 
     def update(turn: Turn, state: tuple[Y, Array]) -> tuple[Any, Update, Mapped]:
-        is_observed = turn.has_row & ~is_missing(turn.datum)
+        gaps = jnp.concatenate(
+            [jnp.isnan(x).ravel() for x in jax.tree.leaves(turn.datum)]
+        )
+        is_observed = turn.has_row & ~gaps.all()
         weigh = Partial(_weigh, law, turn.t, turn.datum, sde.args, is_observed)
         y, terms, moved = _moved(turn, state[0], weigh)
-        status = with_nan_observed(moved.each.status, terms < np.inf)
+        # Some of JAX's laws give −inf for a datum of NaN.
+        is_read = ~gaps.any() | (terms > -np.inf).any()
+        status = with_nan_observed(moved.each.status, (terms < np.inf) & is_read)
         before = jnp.where(status == 0, state[1], -np.inf)
         after = before + jnp.where(status == 0, terms, 0)
         # A datum that none can explain is passed over, so that the filter goes on.

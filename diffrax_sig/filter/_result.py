@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import is_traced, warn
-from .._numerics import all_finite, built
+from .._numerics import all_finite, built, like
 from ..backend import Backend, Count, compiled, is_transforming, on_device
 from ..diagnostics import (
     Checks,
     Stepped,
     cause_of,
     check_run,
+    checks_of,
     is_concrete,
     shown,
     without_derivatives,
@@ -29,19 +30,21 @@ from ..stepping import name_of
 from ._plan import Plan, Run, Update
 from ._showing import plot_filtered, summary
 
-# Fewer particles than this, and than a tenth of all, have collapsed.
+# Fewer particles than this, and than a fifth of all, have collapsed.
 _LEAST_ESS = 10
-_CURE = (
-    "The particle filter allows for a smooth rate; fit the rest without derivatives."
-)
+_CURE = {
+    "particle": "Fit this model without derivatives.",
+    "member": "Fit it without derivatives, or for a smooth rate use the particle filter.",
+}
 _RESAMPLED = (
     "This derivative is biased: a state's particles were chosen by weights that depend on "
     "the parameters, which a derivative along them misses; differentiate the filter's "
     ".mean, with a row of NaN at the time of the forecast."
 )
 _NAN = {
-    "particle": "log_likelihood must be a number or -inf, but was NaN or +inf{}; define it "
-    "wherever the state may go, and for a row of data of which only a part is NaN",
+    "particle": "log_likelihood must be a number or -inf, but was NaN or +inf, or failed "
+    "on a row that is partly NaN{}; define it wherever the state may go, and leave a "
+    "datum's NaN entries out with jnp.where",
     "member": "measure must be a number, but was NaN{}; define it wherever the state may "
     "go, or keep the state inside with events.Reflect",
 }
@@ -89,8 +92,8 @@ class Filtered(eqx.Module):
             or len(last := np.unique(np.asarray(self.ts)[..., -1])) > 1
         ):
             raise TypeError(
-                "A state has one known time, but these ts are traced or end apart; read "
-                ".state outside jit, of one series: jax.tree.map(lambda x: x[0], result)."
+                "A state has one known time, but these ts are traced or end apart; pass ts "
+                "as a list or a NumPy array, or read .state outside jit, of one series."
             )
         y, failed, key, scheduled = jax.tree.map(jnp.asarray, self._end)
         if self.ess is not None and is_traced(y):
@@ -124,11 +127,12 @@ def report(
         )
         _judge(updates, sde.direction * ends, kind, plan.count, throw)
     elif throw:
-        # Apart, so that a program that drops the moments need not work them out.
-        checked = lambda x: eqx.error_if(x, is_nan, _NAN[kind].format("") + ".")
-        found = [checked(found[0]), checked(found[1]), *found[2:]]
+        # As a factor, the check is also part of a program that keeps only a derivative.
+        one = eqx.error_if(jnp.ones(()), is_nan, _NAN[kind].format("") + ".")
+        times_one = lambda x: x * like(one, x) if eqx.is_inexact_array(x) else x
+        found, end = jax.tree.map(times_one, (found, end))
     if is_transforming():
-        found, end = with_event_warnings(sde, None, (found, end), _CURE)
+        found, end = with_event_warnings(sde, None, (found, end), _CURE[kind])
     checks = _checks(sde, plan, probed, run.backend)
     Checks.warn(checks)
     (total, increments), (mean, variance), ess, failed = found
@@ -177,9 +181,11 @@ def _probed(plan: Plan) -> np.ndarray:
 def _checks(sde: AbstractSDE, plan: Plan, probed: Probed, backend: Backend) -> Checks:
     starts, ends, steps = without_derivatives(plan.intervals)[:3]
     xp: Any = jnp if is_traced(ends) else np
+    if xp is np and not steps.any():
+        return checks_of(np, ends.dtype)
     h = ((ends - starts) / xp.maximum(steps, 1).astype(ends.dtype)).max()
-    outline = xp.append(ends[_probed(plan)], xp.where(h > 0, h, 1e-30))
-    total = plan.most_steps if xp is jnp else min(max(steps.sum(), 1), 2**30)
+    outline = xp.append(ends[_probed(plan)], h)
+    total = plan.most_steps if xp is jnp else int(steps.sum())
     probed = probed if is_traced(probed) else jax.device_get(probed)
     return check_run(
         Stepped(plan.stepper, outline, Count.of(total)), probed, plan.count, backend
@@ -217,7 +223,7 @@ def _judge(
     ess: Any = updates.ess
     if (
         ess is not None
-        and (is_few := (ess > 0) & (ess < min(_LEAST_ESS, count / 10))).any()
+        and (is_few := (ess > 0) & (ess < min(_LEAST_ESS, count / 5))).any()
     ):
         warn(
             f"The effective sample size collapsed{when(is_few)}, down to "

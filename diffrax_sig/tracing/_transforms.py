@@ -31,12 +31,14 @@ def warn_if_differentiated(tree: PyTree, message: str) -> PyTree:
     """The tree, with a warning for whoever takes a derivative through it."""
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        warn(message)
+        # A constant has a tangent only where the rule is traced to compare two programs.
+        if isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
+            warn(message)
         return primals[0], tangents[0]
 
-    same = jax.custom_jvp(lambda tree: tree)
-    same.defjvp(rule)
-    return same(tree)
+    same = jax.custom_jvp(lambda tree, _: tree)
+    same.defjvp(rule, symbolic_zeros=True)
+    return same(tree, 0.0)
 
 
 def with_varied(

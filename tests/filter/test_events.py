@@ -124,8 +124,23 @@ def test_an_update_leaves_the_members_inside_walls_and_on_their_set():
 @slow
 def test_derivatives_that_miss_an_event_warn():
     x = jnp.array([0.3, 1.0])
-    with pytest.warns(RuntimeWarning, match="biased.*rate.*particle filter allows"):
+    with pytest.warns(RuntimeWarning, match="biased.*rate.*use the particle filter"):
         jax.grad(lambda x: kalman(jumping(x)).log_likelihood)(x)
     reset = Reset(lambda t, y, x: y + x[0], lambda t, y, args, key: 1.5)
     with pytest.warns(RuntimeWarning, match="biased.*reset"):
         jax.jit(jax.grad(lambda x: particle(decay(reset, x)).log_likelihood))(x)
+
+
+@slow
+def test_a_sampler_takes_a_model_with_doses_and_gives_no_false_warning():
+    def log_density(x):
+        dose = Scheduled([0.7], lambda t, y, args, key: y + args)
+        return kalman(decay(dose, x), dt=0.25).log_likelihood - x**2 / 2
+
+    xs = jnp.linspace(-3, 4, 141)
+    weights = jax.nn.softmax(jax.jit(jax.vmap(log_density))(xs))
+    draws = dsig.mcmc.sample(
+        log_density, 0.5, key=0, num_samples=100, num_chains=16
+    ).samples
+    assert_mean(draws.mean(1), weights @ xs)
+    assert_mean((draws**2).mean(1), weights @ xs**2)

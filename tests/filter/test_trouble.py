@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import diffrax_sig as dsig
 
@@ -188,3 +189,45 @@ def test_derivatives_that_miss_an_edge_or_the_resampling_warn():
         jax.grad(lambda x: particle(sde(x), law=within_one).log_likelihood)(1.0)
     with pytest.warns(RuntimeWarning, match="chosen by weights"):
         jax.grad(lambda x: particle(sde(x)).state.y.mean())(1.0)
+
+
+def test_a_nan_likelihood_raises_where_only_its_gradient_is_kept():
+    law = lambda t, y, datum, args: args * jnp.log(y)
+    gradient = jax.grad(lambda x: particle(equation(args=x), law=law).log_likelihood)
+    with pytest.raises(Exception, match="log_likelihood must be a number"):
+        jax.block_until_ready(jax.jit(gradient)(1.0))
+
+
+def test_a_law_that_cannot_read_a_gap_is_told_so():
+    counts = lambda t, y, d, args: jax.scipy.stats.poisson.logpmf(d, jnp.exp(y)).sum()
+    with pytest.raises(ValueError, match="partly NaN at t = 2;"):
+        particle(data=[[1, 2], [None, 1], [1, 1]], law=counts)
+    with pytest.raises(TypeError, match=r"datum.astype\(int\)"):
+        particle(data=[0, pd.NA, 1], law=lambda t, y, d, args: jnp.stack([y, -y])[d])
+
+
+@slow
+def test_a_measure_need_not_be_defined_where_there_is_no_datum():
+    def run(x, ts, data):
+        sde, root = (
+            equation(lambda t, y, x: x * (1 - t), x),
+            lambda t, y, x: jnp.sqrt(y),
+        )
+        return kalman(sde, ts, data, root).log_likelihood
+
+    padded = jax.grad(run)(20.0, [1, 3], [3, np.nan])
+    assert_close(padded, jax.grad(run)(20.0, [1], [3]), 1e-6)
+
+
+def test_two_precise_gauges_of_a_vague_start_keep_float32_s_digits():
+    data, twice = np.array([[0.5, 0.7]]), lambda t, y, args: [y, y]
+    options = {"members": 4096, "initial": lambda key, _: 1e3 * jax.random.normal(key)}
+    found = kalman(None, [0], data, twice, [[0.01, 1e-18], [-1e-18, 0.01]], **options)
+    exact = stats.norm.logpdf([0.6, 0.2], 0, [1e3, 0.02**0.5]).sum()
+    assert abs(found.log_likelihood - exact) < 4.5 / np.sqrt(2 * 4096)
+    assert_close((found.mean[0], found.variance[0]), (0.6, 0.005), 2e-4)
+
+
+def test_noise_that_may_be_either_error_bars_or_a_covariance_warns():
+    with pytest.warns(RuntimeWarning, match="read as a covariance"):
+        kalman(None, [1, 2], np.ones((2, 2)), lambda t, y, args: [y, y], np.eye(2))
