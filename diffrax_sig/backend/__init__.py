@@ -20,6 +20,7 @@ from ._random import (
 )
 from ._repeat import repeat_while
 from ._scalars import from_cells
+from ._sorting import stable_order
 from ._traces import (
     Recent,
     compiled,
@@ -76,6 +77,7 @@ __all__ = [
     "repeat_while",
     "seldom",
     "sharded",
+    "stable_order",
     "store",
     "stored",
     "threefry",

@@ -69,11 +69,10 @@ class Transition(NamedTuple):
         streams = self.stream.child(numbers), sde.direction, 0
         if self.tree is not None:
             return PathSource(*streams, self.tree)
-        cells, points = (
-            CellSource(*streams, noise),
-            Points.of(self.stream, numbers.ravel()),
-        )
-        return BridgeSource(cells, points, self.steps) if self.quasi else cells
+        if not self.quasi:
+            return CellSource(*streams, noise)
+        points = Points.of(self.stream, numbers.ravel())
+        return BridgeSource(CellSource(*streams, noise), points, self.steps)
 
     def __call__(self, numbers: Int[Array, "*paths"], y: PyTree[Array]) -> Outcome:
         sde, lanes = self.stepper.sde, Lanes.of(numbers)

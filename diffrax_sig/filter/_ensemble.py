@@ -24,7 +24,8 @@ from ..tracing import TracedFunction
 from ._data import as_data, as_inexact, as_times, blank_row
 from ._noise import as_noise, leaves_like
 from ._plan import Plan, Run, Time, Turn, Update, Y, with_nan_observed
-from ._result import Filtered, report
+from ._report import report
+from ._result import Filtered
 
 Matrix = Float[Array, "m m"]
 
@@ -190,6 +191,5 @@ def _inverse(lower: Matrix) -> Matrix:
 
 
 def _constrained(sde: AbstractSDE, t: Time, y: Y) -> Y:
-    return EventGroup(
-        Stretch(t, t, y, y, sde.zero_noise(), None, None, sde)
-    ).constrained(t, y)
+    still = Stretch(t, t, y, y, sde.zero_noise(), None, None, sde)
+    return EventGroup(still).constrained(t, y)

@@ -18,14 +18,16 @@ from .._checks import as_count, as_float, describe, require
 from .._numerics import like
 from ..backend import Backend, Mapped, compiled, is_transforming
 from ..brownian import Slot
+from ..engine import flat_states
 from ..equations import AbstractSDE, as_field, check_sde, explained
 from ..events import has_scores, with_scores, zero_if_scores_hold
 from ..observe import warning_in_derivatives
 from ..tracing import TracedFunction, may_jump, read_field
 from ._data import as_data, as_inexact, as_times, blank_row
 from ._plan import Plan, Run, Time, Turn, Update, Y, with_nan_observed
+from ._report import report
 from ._resampling import MOST_PARTICLES, ancestors, spatial_order, taken
-from ._result import Filtered, report
+from ._result import Filtered
 
 _NAME = "log_likelihood"
 _LEAST_LOG = -1e30
@@ -155,9 +157,7 @@ def _filtered(plan: Plan, law: TracedFunction, data: PyTree, discount: Any) -> R
     equal = jnp.full(count, -math.log(count), sde.time_dtype)
 
     def update(turn: Turn, state: tuple[Y, Array]) -> tuple[Any, Update, Mapped]:
-        gaps = jnp.concatenate(
-            [jnp.isnan(x).ravel() for x in jax.tree.leaves(turn.datum)]
-        )
+        gaps = jnp.isnan(flat_states(as_inexact(turn.datum, sde.time_dtype)))
         is_observed = turn.has_row & ~gaps.all()
         weigh = Partial(_weigh, law, turn.t, turn.datum, sde.args, is_observed)
         y, terms, moved = _moved(turn, state[0], weigh)
@@ -171,13 +171,14 @@ def _filtered(plan: Plan, law: TracedFunction, data: PyTree, discount: Any) -> R
         logs = jnp.where(is_explained, after, jnp.maximum(before, _LEAST_LOG))
         top = lax.stop_gradient(logs.max())
         total = (weights := jnp.exp(logs - top)).sum()
-        weights, term = weights / total, top + jnp.log(total)
+        weights = weights / total
         ess = jnp.where(is_explained, 1 / (weights**2).sum(), 0)
-        state, term = (y, logs - term), jnp.where(is_explained, term, -np.inf)
+        state = y, logs - top - jnp.log(total)
+        term = jnp.where(is_explained, top + jnp.log(total), -np.inf)
         found = Update.of(term, y, weights, status, ess)
 
         def resampled() -> tuple[Y, Array]:
-            order = spatial_order(y, found.mean, found.variance) if plan.quasi else None
+            order = spatial_order(y, plan.backend) if plan.quasi else None
             word = turn.transition.stream.words(0, Slot.WINDOW)[0]
             chosen, logs = taken(state, ancestors(weights, word, order))
             return chosen, equal + _tangent_only(logs)

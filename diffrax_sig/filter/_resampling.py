@@ -9,9 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from .._numerics import like
+from ..backend import Backend, stable_order
 from ..engine import flat_states
 
 MOST_PARTICLES = 2**24
+_ENOUGH_FOR_A_SCALE = 128
 
 
 def taken(tree: PyTree[Array], picks: Int[Array, " count"]) -> PyTree[Array]:
@@ -39,22 +41,20 @@ def ancestors(
     )
 
 
-def spatial_order(y: PyTree, mean: PyTree, variance: PyTree) -> Int[Array, " count"]:
+def spatial_order(y: PyTree, backend: Backend | None) -> Int[Array, " count"]:
     """Along a Z-order curve, so that neighbours in the list are mostly near in space."""
-    standard = lambda x, mean, v: (x - mean[None]) / like(jnp.sqrt(v), x)[None]
-    z = lax.stop_gradient(flat_states(jax.tree.map(standard, y, mean, variance), 1))
-    (count, size), whole = z.shape, _whole_type(z)
-    index_bits = (count - 1).bit_length()
-    bits = min(index_bits + 2, 8 * whole.itemsize - 1 - index_bits)
+    x = lax.stop_gradient(flat_states(y, 1))
+    (count, size), whole = x.shape, _whole_type(x)
+    few = x[:: 1 + count // _ENOUGH_FOR_A_SCALE]
+    z = (x - jnp.nanmean(few, 0, keepdims=True)) / jnp.nanstd(few, 0, keepdims=True)
+    bits = min(index_bits := (count - 1).bit_length(), 8 * x.itemsize - 1 - index_bits)
     # A squashing like the normal distribution function fills the cells evenly.
     shares = 0.5 + 0.5 * jnp.nan_to_num(z * lax.rsqrt(1 + z * z))
-    cells = (shares[:, :bits] * (2**bits - 1)).astype(whole)
+    cells = jnp.clip((shares[:, :bits] * 2**bits).astype(whole), 0, 2**bits - 1)
     code = jnp.zeros(count, whole)
     for k in range(bits):
         code = code << 1 | (cells[:, k % size] >> (bits - 1 - k // size)) & 1
-    # XLA sorts one array of integers several times sooner than it sorts by a key.
-    packed = jnp.sort(code << index_bits | jnp.arange(count, dtype=whole))
-    return (packed & (2**index_bits - 1)).astype(np.int32)
+    return stable_order(code, bits, backend)
 
 
 def _whole_type(x: Array) -> np.dtype:
