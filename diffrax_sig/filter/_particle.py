@@ -31,8 +31,8 @@ from ._result import Filtered
 
 _NAME = "log_likelihood"
 _LEAST_LOG = -1e30
-# In more coordinates, sorting and Sobol points cost more than they save.
-_MOST_FOR_QUASI = 3
+# In more coordinates, sorting and Sobol points save about what they cost.
+_MOST_FOR_QUASI = 8
 _INDEXING = (
     "Data with gaps are floats, so index with datum.astype(int). A data frame's row is an "
     "array; to read its columns by name, pass dict(frame)."
@@ -87,9 +87,10 @@ def particle(
         dt: The longest step. Each gap between times takes the fewest equal steps.
         initial: initial(key, args) draws one state at t0. None starts all at y0.
         quasi: Sort the particles, resample them at every time, and move them by Sobol
-            points. That keeps the likelihood unbiased, and cuts its variance most in one or
-            two coordinates. None does so in up to three. False resamples only when the
-            effective size is under half, as does a solver that samples inside its steps.
+            points. That keeps the likelihood unbiased, and cuts its variance, the more so
+            the fewer the coordinates. None does so in up to eight. False resamples only
+            when the effective size is under half, as does a solver that samples inside
+            its steps.
         discount: Under 1, each datum shrinks the derivatives that the particles carry by
             this factor. That trades the gradient's noise for a bias, and changes no value.
         throw: Raise if `log_likelihood` is NaN. If False, that particle counts as failed.
