@@ -24,15 +24,11 @@ def as_noise(noise: Any, data: PyTree, dtype: np.dtype) -> tuple[Any, Any]:
                 'read as a covariance; pass {"x": data}, and for error bars {"x": noise}.'
             )
         if xp is np:
-            holds = np.linalg.eigvalsh(R)[0] > 0
-            holds = holds and 1e-8 * np.outer(np.diag(R), np.diag(R)) >= (R - R.T) ** 2
+            is_symmetric = abs(R - R.T) ** 2 <= 1e-8 * np.outer(np.diag(R), np.diag(R))
+            holds = is_symmetric.all() and np.linalg.eigvalsh(R)[0] > 0
+            shown = np.array2string(R, threshold=9).replace("\n", "")
             expected = "noise must be a symmetric, positive definite covariance"
-            require(
-                R,
-                holds,
-                expected,
-                noise=np.array2string(R, threshold=9).replace("\n", ""),
-            )
+            require(R, holds, expected, noise=shown)
         return None, R
     if number := leaves_like(np.empty(()), noise):
         noise = jax.tree.map(lambda _: number[0], row)
@@ -47,9 +43,8 @@ def as_noise(noise: Any, data: PyTree, dtype: np.dtype) -> tuple[Any, Any]:
     deviations = flat_states([x.astype(dtype) for x in leaves], 1, xp)
     if xp is np:
         may_lack = is_traced(data) or np.isnan(flat_states(data, 1, np))
-        holds = (deviations >= 0) & (deviations < np.inf) | np.isnan(
-            deviations
-        ) & may_lack
+        holds = (deviations >= 0) & (deviations < np.inf)
+        holds |= np.isnan(deviations) & may_lack
         bad = deviations.ravel()[holds.argmin()]
         require(bad, holds, "noise must be finite and not negative", noise=bad)
     return deviations, None

@@ -30,15 +30,13 @@ def ancestors(
     count, weights = len(weights), lax.stop_gradient(weights)
     # Whole numbers add up exactly, so rounding cannot give a weight of 0 a child.
     whole = _whole_type(weights)
-    sums = jnp.cumsum(
-        jnp.round(weights * 2.0 ** (8 * whole.itemsize - 2)).astype(whole)
-    )
+    units = jnp.round(weights * 2.0 ** (8 * whole.itemsize - 2))
+    sums = jnp.cumsum(units.astype(whole))
     places = like(sums, weights) * (count / like(sums[-1], weights))
     ends = (places + like(word >> 8, weights) * 2.0**-24).astype(np.int32)
     ends = jnp.where(sums < sums[-1], jnp.minimum(ends, count), count)
-    return jnp.cumsum(
-        jnp.zeros(count + 1, np.int32).at[ends].add(1, mode="promise_in_bounds")[:-1]
-    )
+    passed = jnp.zeros(count + 1, np.int32).at[ends].add(1, mode="promise_in_bounds")
+    return jnp.cumsum(passed[:-1])
 
 
 def spatial_order(y: PyTree, backend: Backend | None) -> Int[Array, " count"]:

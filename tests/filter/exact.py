@@ -57,9 +57,9 @@ class Linear(NamedTuple):
         return Exact(total, *map(np.array, zip(*rows, strict=True)))
 
     def run(self, kind, key, theta, count, *, noise=None, t1=None, dt=0.05, **options):
-        A, G, C, start = (jnp.asarray(x, float) for x in self[:4])
+        A, G, C, start, theta = (jnp.asarray(x, float) for x in (*self[:4], theta))
         fields = lambda t, y, x: x[0] * A @ y, lambda t, y, x: x[1] * G
-        sde = dsig.SDE(*fields, start, 0, t1 or self.ts[-1], args=jnp.asarray(theta))
+        sde = dsig.SDE(*fields, start, 0, t1 or self.ts[-1], args=theta)
         options["initial"] = lambda key, _: (
             start + 0.3 * jax.random.normal(key, (len(A),))
         )

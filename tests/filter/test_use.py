@@ -79,7 +79,7 @@ def test_vmap_takes_series_with_times_of_their_own(kind, backend):
 @slow
 @pytest.mark.float64
 def test_a_gradient_in_blocks_is_the_same(monkeypatch):
-    run = lambda theta: linear(1, 23).run("plain", 0, theta, 32).log_likelihood
+    run = lambda theta: linear(1, 23).run("plain", 0, theta, 256).log_likelihood
     expected = jax.value_and_grad(run)(THETA)
     monkeypatch.setattr(_plan, "_MOST_BYTES_KEPT", 0)
     jax.clear_caches()
