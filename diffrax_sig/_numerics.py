@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 T = TypeVar("T")
 
@@ -61,6 +61,13 @@ def unpickling(**newer: Any) -> Callable[[Any, dict[str, Any]], None]:
 def like(x: ArrayLike, template: ArrayLike) -> Array:
     """`x` in the dtype of `template`, as strict dtype promotion requires."""
     return jnp.asarray(x, jnp.result_type(template))
+
+
+def at(table: ArrayLike, k: Int[Array, ""], axis: int = 0) -> Array:
+    """`table[k]` for a k that is not negative."""
+    return jax.lax.dynamic_index_in_dim(
+        jnp.asarray(table), k, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def combine(*terms: tuple[ArrayLike, PyTree]) -> PyTree:

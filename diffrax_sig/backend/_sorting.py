@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._numerics import at
 from ._job import Backend, Job
 from ._map import map_paths
 from ._markers import in_memory, unwritten
@@ -36,9 +37,6 @@ class _Sort(NamedTuple):
         return (packed & (2**shift - 1)).astype(np.int32)
 
     def _counted(self) -> Numbers:
-        at = lambda xs, k: lax.dynamic_slice(
-            xs, [k], [1], allow_negative_indices=False
-        )[0]
         loop = lambda n, *rest: lax.fori_loop(np.int32(0), np.int32(n), *rest)
         codes, count = self.codes.astype(np.int32), len(self.codes)
 

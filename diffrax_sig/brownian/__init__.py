@@ -17,7 +17,6 @@ from ._sources import (
     JoinedSource,
     Noises,
     PathSource,
-    at,
 )
 from ._stream import Slot, Stream, to_normal
 from ._tree import BrownianTree
@@ -48,7 +47,6 @@ __all__ = [
     "SobolSource",
     "Stream",
     "TwoSteps",
-    "at",
     "leaves_of",
     "oriented",
     "rounding_error",

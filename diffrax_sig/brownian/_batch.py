@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Float32, Int, UInt32
 
-from .._numerics import safe_divide
+from .._numerics import at, safe_divide
 from ..backend import centred, minus_log2, quantile, unwritten, with_row
 from ..signature import Increment
 from ._cell import CellNoise
 from ._path import GAUSSIAN_FIELDS
 from ._sobol import SOBOL_COORDINATES, scrambled, sobol_word, sobol_words
-from ._sources import at
 from ._stream import Stream, Word, threefry, to_normal
 
 Count = Int[Array, ""]

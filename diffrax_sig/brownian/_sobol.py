@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, UInt32
 
-from ._sources import at
+from .._numerics import at
 from ._stream import Word
 
 SOBOL_COORDINATES = 1024

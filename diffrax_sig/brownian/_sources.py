@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from .._numerics import at
 from ..backend import Lanes, from_cells
 from ..signature import Increment, join, reverse
 from ._cell import CellNoise
@@ -167,9 +168,3 @@ class PathSource(AbstractStreamSource):
 def _increment(noise: CellNoise, drawn: Any, h: Time, direction: int) -> Increment:
     increment = noise.draw(drawn, 0, h)
     return increment if direction > 0 else reverse(increment)
-
-
-def at(table: ArrayLike, k: Index, axis: int = 0) -> Array:
-    return jax.lax.dynamic_index_in_dim(
-        jnp.asarray(table), k, axis, keepdims=False, allow_negative_indices=False
-    )

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import is_traced
-from .._numerics import replaced
+from .._numerics import at, replaced
 from ..backend import (
     Backend,
     Job,
@@ -25,7 +25,7 @@ from ..backend import (
     map_paths,
     traced_once,
 )
-from ..brownian import OneStep, at
+from ..brownian import OneStep
 from ..engine import PROBED_STATES, Inputs, Probed, Stepper, flat_states
 from ..equations import forward_terms
 from ..stepping import size, traits_of

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import as_float, describe, is_traced, require, warn
-from .._numerics import like, replaced
-from ..brownian import Interval, at, rounding_error
+from .._numerics import at, like, replaced
+from ..brownian import Interval, rounding_error
 from ..equations import AbstractSDE
 from ..tracing import warn_if_differentiated
 

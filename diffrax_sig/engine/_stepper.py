@@ -51,10 +51,8 @@ class Stepper(eqx.Module):
         shared_args: bool = True,
     ) -> "Stepper":
         """With the work done that all paths share, for steps of about this length."""
-        t0, stepper = (
-            sde.direction * sde.t0,
-            Stepper(sde.without_span(), solver, stages),
-        )
+        t0 = sde.direction * sde.t0
+        stepper = Stepper(sde.without_span(), solver, stages)
         ends = np.asarray([t0, t0 + h], sde.time_dtype)
         return stepper.prepared(ends) if shared_args else stepper
 

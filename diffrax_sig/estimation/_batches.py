@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics import all_finite, like
+from .._numerics import all_finite, at, like
 from ..backend import Lanes
-from ..brownian import IndependentNoise, Points, SobolNoise, Stream, at
+from ..brownian import IndependentNoise, Points, SobolNoise, Stream
 from ..engine import Carry, Loop, Stepper, Tape, with_fault
 from ..stepping import for_step
 from ._couplings import FINE, Cells, Count, CoupledSource, Coupling

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import is_traced
-from .._numerics import like
-from ..brownian import Points, SobolSource, at
+from .._numerics import at, like
+from ..brownian import Points, SobolSource
 from ..engine import PROBED_STATES, FixedSteps, Inputs, Probed, flat_states
 from ._lanes import Strands
 from ._moments import MARGIN, SCRAMBLES, is_heavy_tailed

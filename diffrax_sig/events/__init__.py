@@ -1,6 +1,6 @@
 """What changes a path's state, for `SDE(..., events=)`: jumps, resets and walls."""
 
-from ._base import Fault, Occurrences, cuts_steps, is_occurrences, new_state
+from ._base import Fault, Occurrences, cuts_steps, is_occurrences, new_state, point_of
 from ._checks import (
     check_events,
     check_solver_for_events,
@@ -44,6 +44,7 @@ __all__ = [
     "missed_parameters",
     "misses_args",
     "new_state",
+    "point_of",
     "warn_of_full_records",
     "with_event_warnings",
     "with_scores",

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._checks import describe, is_traced, require
-from .._numerics import like, replaced
-from ..brownian import at
+from .._numerics import at, like, replaced
 from ..equations import AbstractSDE, as_field
 from ..observe import Stretch
 from ._base import AbstractJumpEvent, Memory, Time, Y, as_record

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, describe_shapes
@@ -18,12 +17,12 @@ from .._numerics import like, select, sign
 from ..backend import Backend, Mapped, compiled
 from ..engine import flat_states
 from ..equations import AbstractSDE, as_field, check_sde, explained
-from ..events import EventGroup
+from ..events import EventGroup, point_of
 from ..observe import Stretch
 from ..tracing import TracedFunction
 from ._data import as_data, as_inexact, as_times, blank_row
 from ._noise import as_noise, leaves_like
-from ._plan import Plan, Run, Time, Turn, Update, Y, with_nan_observed
+from ._plan import Observation, Plan, Run, Time, Turn, Update, Y, with_nan_observed
 from ._report import report
 from ._result import Filtered
 
@@ -88,11 +87,9 @@ def ensemble_kalman(
         raise TypeError(
             "data must be real, but is complex; pass its two parts in a dict."
         )
-    point = np.zeros((), sde.time_dtype), sde.y0, sde.args
+    as_field("measure", measure)
     call = functools.partial(_measured, blank_row(data))
-    measure = TracedFunction.of(
-        "measure", as_field("measure", measure), *point, call=call
-    )
+    measure = TracedFunction.of("measure", measure, *point_of(sde), call=call)
     plan = Plan.of(sde, ts, solver, key, count, dt, initial, backend)
     run = compiled(
         _filtered, plan, measure, data, *as_noise(noise, data, sde.time_dtype)
@@ -121,7 +118,7 @@ def _filtered(
     def update(turn: Turn, y: Y) -> tuple[Y, Update, Mapped]:
         datum, deviation = turn.datum
         seen = turn.has_row & ~jnp.isnan(datum)
-        moved = turn.moved(y, Partial(_at, measure, turn.t, sde.args, seen))
+        moved = turn.moved(y, Observation(measure, turn.t, (sde.args,), seen.any()))
         measures = jnp.where(seen[None], moved.each.observed, 0)
         status = with_nan_observed(moved.each.status, ~jnp.isnan(measures).any(1))
         # A missing entry is one that is 0 in every member, with noise of its own.
@@ -144,12 +141,6 @@ def _filtered(
 
     y, run = plan.run(plan.first_states(), (flat_states(data, 1), deviations), update)
     return run._replace(y=y)
-
-
-def _at(measure: Any, t: Time, args: PyTree, seen: Array, y: Y) -> Float[Array, " m"]:
-    """Where there is no datum, the measure need not even have a derivative."""
-    unread = lambda: jnp.zeros(seen.shape, t.dtype)
-    return jax.lax.cond(seen.any(), lambda: measure(t, y, args), unread)
 
 
 def _analysis(
@@ -175,9 +166,8 @@ def _analysis(
 
 def _factors(X: Float[Array, "count m"], root: Matrix) -> tuple[Array, Matrix]:
     """X L⁻ᵀ and L, where L Lᵀ = Xᵀ X + R. To form that sum could round R away."""
-    if (
-        len(root) == 1
-    ):  # A call of LAPACK would take longer than the rest of the update.
+    # For one number, a call of LAPACK would take longer than the rest of the update.
+    if len(root) == 1:
         L = jnp.sqrt((X**2).sum() + root**2)
         return X / L, L
     Q, U = jnp.linalg.qr(jnp.concatenate([X, root.T]))

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._checks import as_count, as_float, describe, require
@@ -24,7 +23,7 @@ from ..events import has_scores, with_scores, zero_if_scores_hold
 from ..observe import warning_in_derivatives
 from ..tracing import TracedFunction, may_jump, read_field
 from ._data import as_data, as_inexact, as_times, blank_row
-from ._plan import Plan, Run, Time, Turn, Update, Y, with_nan_observed
+from ._plan import Observation, Plan, Run, Time, Turn, Update, Y, with_nan_observed
 from ._report import report
 from ._resampling import MOST_PARTICLES, ancestors, spatial_order, taken
 from ._result import Filtered
@@ -160,7 +159,7 @@ def _filtered(plan: Plan, law: TracedFunction, data: PyTree, discount: Any) -> R
     def update(turn: Turn, state: tuple[Y, Array]) -> tuple[Any, Update, Mapped]:
         gaps = jnp.isnan(flat_states(as_inexact(turn.datum, sde.time_dtype)))
         is_observed = turn.has_row & ~gaps.all()
-        weigh = Partial(_weigh, law, turn.t, turn.datum, sde.args, is_observed)
+        weigh = Observation(law, turn.t, (turn.datum, sde.args), is_observed)
         y, terms, moved = _moved(turn, state[0], weigh)
         # Some of JAX's laws give −inf for a datum of NaN.
         is_read = ~gaps.any() | (terms > -np.inf).any()
@@ -195,11 +194,7 @@ def _filtered(plan: Plan, law: TracedFunction, data: PyTree, discount: Any) -> R
     return run._replace(y=taken(y, ancestors(jnp.exp(logs), word)))
 
 
-def _weigh(law: Any, t: Time, datum: Any, args: Any, is_observed: Array, y: Y) -> Array:
-    return lax.cond(is_observed, lambda: law(t, y, datum, args), lambda: like(0, t))
-
-
-def _moved(turn: Turn, y: Y, weigh: Any) -> tuple[Y, Array, Mapped]:
+def _moved(turn: Turn, y: Y, weigh: Observation) -> tuple[Y, Array, Mapped]:
     """The states and their log-likelihoods, with derivatives that 0 · NaN cannot spoil.
 
     Those come from a second run, in which each particle of weight 0 repeats a sound one.

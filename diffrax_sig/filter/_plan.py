@@ -1,6 +1,5 @@
 """What both filters share: moving an ensemble from each time to the next."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._checks import as_float
-from .._numerics import like
+from .._numerics import at, like
 from ..backend import (
     SAMPLED_PATHS,
     Backend,
@@ -22,7 +21,7 @@ from ..backend import (
     even_batch_size,
     map_paths,
 )
-from ..brownian import BrownianTree, Slot, Stream, at
+from ..brownian import BrownianTree, Slot, Stream
 from ..engine import (
     Outcome,
     Status,
@@ -92,11 +91,28 @@ class Run(NamedTuple):
     backend: Backend
 
 
+class Observation(NamedTuple):
+    """function(t, y, *rest), or zeros where there is no datum.
+
+    There the function need not be defined, nor have a derivative.
+    """
+
+    function: TracedFunction
+    t: Time
+    rest: tuple[Any, ...]
+    has_datum: Array
+
+    def __call__(self, y: Y) -> Array:
+        value = lambda: self.function(self.t, y, *self.rest)
+        zeros = lambda: jnp.zeros_like(self.function.traced.shapes)
+        return jax.lax.cond(self.has_datum, value, zeros)
+
+
 class _Path(NamedTuple):
-    """One member's transition, and then `observe(y)`."""
+    """One member's transition, and then its observation."""
 
     transition: Transition
-    observe: Callable[[Y], Any]
+    observe: Observation
 
     def __call__(self, indices: Array, rows: tuple[Any, Y]) -> tuple[Outcome, None]:
         def run(numbers: Array, y: Y) -> Outcome:
@@ -201,7 +217,9 @@ class Turn(NamedTuple):
     datum: PyTree[Array]
     has_row: Array
 
-    def moved(self, y: Y, observe: Any, numbers: Any = None, **options: Any) -> Mapped:
+    def moved(
+        self, y: Y, observe: Observation, numbers: Any = None, **options: Any
+    ) -> Mapped:
         """To t. Each path has the noise of its place, or of its entry in `numbers`."""
         plan, size = self.plan, self.plan.stepper.sde.size
         batch = even_batch_size(plan.count, default_batch_size(size), None)

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._numerics import all_finite, like, select
+from ..._numerics import all_finite, at, like, select
 from ...backend import Turn, Unrolled, from_cells, unroll, unwritten, with_row
-from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, at, leaves_of, scaled
+from ...brownian import GAUSSIAN_FIELDS, OneStep, Stream, leaves_of, scaled
 from ...observe import Between
 from ...signature import Increment, Piece, half, increment_of, reverse
 from ...stepping import for_step, size

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from ..._numerics import at
 from ...tracing import linear_map
 from ._driver import by_lane, rows_of
 from ._queue import Batch, Run, run_queue
@@ -224,12 +225,7 @@ def _repeat(tree: PyTree[Array], count: int) -> PyTree[Array]:
 
 
 def _read(tree: PyTree[Array], k: Array) -> Any:
-    return jax.tree.map(
-        lambda x: jax.lax.dynamic_index_in_dim(
-            x, k, keepdims=False, allow_negative_indices=False
-        ),
-        tree,
-    )
+    return jax.tree.map(lambda x: at(x, k), tree)
 
 
 def _write(tree: PyTree[Array], k: Array, new: PyTree[Array]) -> Any:
