@@ -7,27 +7,58 @@ theme:
 nav:
   - index.md
   - Guides:
-      - simulating.md
-      - solvers.md
-      - paths.md
-      - adaptive.md
-      - stiff.md
-      - observing.md
-      - events.md
-      - mlmc.md
-      - langevin.md
-      - mcmc.md
-      - fitting.md
-      - scaling.md
+      - guides/equations.md
+      - guides/simulating.md
+      - guides/accuracy.md
+      - guides/adaptive.md
+      - guides/stiff.md
+      - guides/observing.md
+      - guides/events.md
+      - guides/expectations.md
+      - guides/gradients.md
+      - guides/langevin.md
+      - guides/mcmc.md
+      - guides/fitting.md
+      - guides/speed.md
+      - guides/devices.md
+  - Recipes:
+      - recipes/index.md
+      - recipes/heston.md
+      - recipes/bermudan.md
+      - recipes/rough-volatility.md
+      - recipes/kramers.md
+      - recipes/rare-event.md
+      - recipes/quantum.md
+      - recipes/coloured-noise.md
+      - recipes/delay.md
+      - recipes/mean-field.md
+      - recipes/latent-sde.md
+      - recipes/from-diffrax.md
+      - recipes/from-torchsde.md
+      - recipes/from-sciml.md
+  - Reference:
+      - limits.md
+      - reference/solvers.md
+      - reference/paths.md
+      - reference/api.md
+      - Benchmarks:
+          - benchmarks/index.md
+          - benchmarks/diffeqsolve.md
+          - benchmarks/simulation.md
+          - benchmarks/solvers.md
+          - benchmarks/events.md
+          - benchmarks/expectations.md
+          - benchmarks/filters.md
+          - benchmarks/mcmc.md
+          - benchmarks/paper.md
   - Background:
-      - mathematics.md
-      - levy-area.md
-      - signature.md
+      - background/mathematics.md
+      - background/levy-area.md
+      - background/signature.md
+      - background/stiff.md
+      - background/multilevel.md
+      - background/sampler.md
       - architecture.md
-  - Benchmarks:
-      - benchmarks.md
-      - paper.md
-  - reference.md
 
 validation:
   omitted_files: warn

@@ -1,38 +1,49 @@
-"""Every Python example in the README and the manual runs as written."""
+"""Every example in the README and the manual runs, and shows what the page says."""
 
-import re
-from pathlib import Path
-
+import jax
 import pytest
 
-ROOT = Path(__file__).parent.parent
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+from .manual import PAGES, ROOT, agrees, examples, run
+
+SLOW = "events", "expectations", "fitting", "gradients", "mcmc", "observing"
 
 
-def examples(page):
-    """The page's code, padded so that a traceback gives the page's own line numbers."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, x.start(1)) + x[1] for x in EXAMPLE.finditer(text)
-    ]
+def _parameter(page):
+    slow = page.stem in SLOW or page.parent.name == "recipes"
+    name = page.relative_to(ROOT).as_posix()
+    return pytest.param(page, id=name, marks=[pytest.mark.slow] * slow)
 
 
-# The examples of scaling.md need processes of their own; test_devices.py runs them.
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if examples(page) and page.name != "scaling.md"
-]
-SLOW = "events.md", "fitting.md", "mcmc.md", "mlmc.md", "observing.md"
+@pytest.mark.parametrize("page", map(_parameter, PAGES))
+def test_examples_show_what_the_page_says(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # Optax's Adam raises a float to the power of an integer array.
+    promotion = "standard" if page.stem == "latent-sde" else "strict"
+    with jax.numpy_dtype_promotion(promotion):
+        for example, output, figure in run(page):
+            shown = example.output or ""
+            assert agrees(shown, output), f"Shown:\n{shown}\nPrinted:\n{output}"
+            if example.figure:
+                assert figure and example.figure.exists()
+
+
+def test_each_guide_opens_with_an_example_and_its_output():
+    guides = list((ROOT / "docs" / "guides").glob("*.md"))
+    assert len(guides) > 10
+    assert [x.name for x in guides if not examples(x)[0].output] == []
 
 
 @pytest.mark.parametrize(
-    "page",
-    [pytest.param(x, marks=[pytest.mark.slow] * (x.name in SLOW)) for x in PAGES],
-    ids=lambda page: page.name,
+    "printed, same",
+    [
+        ("mean  0.26 of 4 paths, 3.0e-10", True),
+        ("mean 0.27 of 4 paths, 3.0e-10", False),
+        ("mean 0.25 of 5 paths, 3.0e-10", False),
+        ("mean 0.25 of 4 paths, 3.0e-09", False),
+        ("mean 0.25 of 4 steps, 3.0e-10", False),
+        ("mean nan of 4 paths, 3.0e-10", False),
+        ("", False),
+    ],
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for code in examples(page):
-        exec(compile(code, page, "exec"), namespace)
+def test_outputs_agree_up_to_rounding_alone(printed, same):
+    assert agrees("mean 0.25 of 4 paths, 3.1e-10", printed) == same

@@ -12,8 +12,8 @@ import pytest
 import diffrax_sig as dsig
 
 from ..helpers import output_of, python
+from ..manual import DEVICES, agrees, examples
 from ..spread import results
-from ..test_docs import ROOT, examples
 
 
 def free_address():
@@ -44,9 +44,9 @@ def test_four_devices_and_two_processes_agree_with_one_device():
 
 @pytest.mark.slow
 def test_the_examples_of_the_manual():
-    cores, cluster = examples(ROOT / "docs" / "scaling.md")
-    output_of(python("-c", cores))
-    output_of(python("-c", cluster, free_address(), "1", "0"))
+    cores, cluster = examples(DEVICES)
+    assert agrees(cores.output, output_of(python("-c", cores.code)))
+    output_of(python("-c", cluster.code, free_address(), "1", "0"))
 
 
 @pytest.mark.slow
