@@ -33,6 +33,8 @@ from .solvers import (
 from .stepping import AbstractSignatureSolver, Step, Traits
 from .studies import Convergence, SolverConvergence, convergence
 
+__version__ = "0.3.0"
+
 register_moved_modules()
 
 __all__ = [

@@ -2,10 +2,14 @@
 
 import ast
 import importlib
+import inspect
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
+from typing import NamedTuple
 
+import equinox as eqx
 import pytest
 
 import diffrax_sig as dsig
@@ -76,6 +80,23 @@ def test_nothing_private_is_imported_from_other_packages():
     assert [name for name in external if any(x[0] == "_" for x in name[1:])] == []
 
 
+def has_docstring(value):
+    """By its source, since a dataclass or a NamedTuple makes up a `__doc__`."""
+    definition = ast.parse(textwrap.dedent(inspect.getsource(value))).body[0]
+    return bool(ast.get_docstring(definition))
+
+
+def test_a_docstring_that_is_made_up_does_not_count():
+    class Module(eqx.Module):
+        x: int
+
+    class Tuple(NamedTuple):
+        x: int
+
+    assert Module.__doc__ and Tuple.__doc__
+    assert not has_docstring(Module) and not has_docstring(Tuple)
+
+
 @pytest.mark.parametrize(
     "package",
     [
@@ -91,7 +112,18 @@ def test_nothing_private_is_imported_from_other_packages():
 )
 def test_public_names_are_documented(package):
     module = importlib.import_module("diffrax_sig" + package)
-    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+    values = [getattr(module, name) for name in module.__all__]
+    # The rest are constants, aliases of types, and the packages above.
+    defined = [
+        x for x in values if inspect.isclass(x) or inspect.isfunction(inspect.unwrap(x))
+    ]
+    ours = [x for x in defined if x.__module__.startswith("diffrax_sig")]
+    assert ours and [x.__name__ for x in ours if not has_docstring(x)] == []
+
+
+def test_the_citation_names_this_version():
+    citation = (Path(__file__).parent.parent / "CITATION.cff").read_text("utf-8")
+    assert f"\nversion: {dsig.__version__}\n" in citation
 
 
 def test_importing_neither_configures_nor_starts_jax_nor_loads_an_extra():

@@ -20,7 +20,16 @@ import diffrax_sig as dsig
 from diffrax_sig import baselines
 
 HERE = Path(__file__).parent
-MODULES = ("", "baselines", "mcmc", "models", "observe", "signature")
+MODULES = (
+    "",
+    "baselines",
+    "events",
+    "filter",
+    "mcmc",
+    "models",
+    "observe",
+    "signature",
+)
 
 
 def public():
