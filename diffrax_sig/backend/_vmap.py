@@ -38,12 +38,13 @@ def vmap(
     backend: Backend | None = None,
     **options: Any,
 ) -> "Vectorized":
-    """`jax.vmap`, by the native kernel where that can run `fun` and is sooner.
+    """Like `jax.vmap`, but compiled to native code where that is faster.
 
-    Choose it for a loop on a small state, such as `diffrax.diffeqsolve`, on a CPU. Each row
-    then stays in registers from its first step to its last, on every core, and no row waits
-    for the slowest. Anything else goes to `jax.vmap`. It works under `jax.jit`, `jax.vmap`
-    and derivatives, and gives the numbers of `jax.vmap` up to rounding.
+    Choose it for a loop on a small state, such as `diffrax.diffeqsolve`, on a CPU. The
+    loop is then compiled for this processor and run on every core, and no row of the
+    batch waits for the slowest. Anything else goes to `jax.vmap`. It works under
+    `jax.jit`, `jax.vmap` and derivatives, and gives the numbers of `jax.vmap` up to
+    rounding.
 
     `fun` is traced on each call, perhaps twice, and compiled when its trace changes.
 
@@ -129,7 +130,10 @@ class Vectorized:
             return Route("native", 'backend="native" was asked for.')
         if key := self._outline(context, args, kwargs):
             _left_to_xla.put(key, False)
-        return Route("native", "It is a loop on a small state, with work enough.")
+        return Route(
+            "native",
+            "It is a loop on a small state, with enough work to pay for the kernel.",
+        )
 
     def _outline(self, context: Context, args: tuple, kwargs: dict) -> Hashable | None:
         if context.is_staged or context.is_forced or CONFIG.jax_disable_jit:

@@ -40,9 +40,10 @@ _OFF_GRID = (
 class BrownianGrid(AbstractCountedPath):
     """Brownian motion for fixed steps: O(1) a step, with no stored path.
 
-    A cell's noise is a function of the key and the cell's index. A query over k cells
-    is their Chen product and costs O(k), so coarse and fine solves share one path, and
-    reverse-mode gradients work. W does not depend on `levy_area`.
+    The span is divided into cells, one for each step. A cell's noise is a function of the
+    key and the cell's index. A query over k cells joins their noise at a cost of O(k), so
+    coarse and fine solves share one path, and reverse-mode gradients work. W does not
+    depend on `levy_area`.
 
     The cells follow the steps that `diffrax.ConstantStepSize` takes for `dt0 = ±dt`.
     Any other time is an error: choose `BrownianTree` for adaptive steps.

@@ -111,8 +111,8 @@ class BrownianTree(AbstractCountedPath):
             finest = xp.asarray(as_positive("tol", tol), start.dtype)
             lowest = xp.frexp(finest)[1] - 1
             expected = (
-                f"tol must leave at most {MAX_DEPTH} levels below the root, as any "
-                "tol ≥ 4e-9 (t1 − t0) does (None gives the finest)"
+                f"tol must be at least about 4e-9 (t1 − t0), since the tree has at most "
+                f"{MAX_DEPTH} levels (None gives the finest)"
             )
             holds = (root - lowest <= MAX_DEPTH) & (finest > 0)
             lowest = require(lowest, holds, expected, tol=tol, t0=t0, t1=t1)

@@ -108,7 +108,7 @@ def _with_revisits(controller: Adaptive) -> Adaptive:
 
 
 class NoSkipPIController(NoSkipController):
-    """The paper's proportional-integral rule, with no-skip control.
+    """A proportional-integral controller that, like `NoSkipController`, skips no time.
 
     With E the norm of error / (atol + rtol |y|), a step is kept if E ≤ 1, and the next
     one is longer by the factor
@@ -129,7 +129,7 @@ class NoSkipPIController(NoSkipController):
         force_dtmin: Whether to keep a step of `dtmin` that misses the tolerance, or to
             end the solve with `dt_min_reached`.
         step_ts: Times to step on, such as the save times.
-        jump_ts: Times at which the fields jump.
+        jump_ts: Times at which the drift or the diffusion jumps.
         norm: The norm of the scaled error. The default is the root mean square.
     """
 

@@ -10,8 +10,9 @@ from ..engine import MOST_EVENTS_IN_A_STEP, Outcome, Status
 from ._verdict import Checks
 
 _CAUSES = {
-    Status.NOT_FINITE: "became infinite or NaN: the solution explodes, a field is not "
-    "defined where the path went, or the steps are too long to be stable",
+    Status.NOT_FINITE: "became infinite or NaN: the solution explodes, the drift or "
+    "the diffusion is not defined where the path went, or the steps are too long to be "
+    "stable",
     Status.STEP_TOO_SMALL: "needed steps below the minimum size: the solution explodes "
     "or the tolerance cannot be met, so loosen rtol and atol or set dtmin (on the "
     "controller too, if you pass one); if the equation is stiff, pass stiff=True to SDE; "
@@ -22,14 +23,14 @@ _CAUSES = {
     Status.SOLVER_FAILED: "failed inside the solver: shorten the steps",
     Status.OBSERVED_NAN: "gave an observer NaN: its function is not defined where the "
     "path went, which for a barrier may be one step past it",
-    Status.FAILED_EARLIER: "had failed in the run that start is from",
+    Status.FAILED_EARLIER: "had already failed in the run passed as start",
     Status.BAD_RATE: "met a rate of Jumps that is negative, infinite or NaN: clip it with "
     "jnp.maximum(rate, 0), and define it wherever a step may go",
     Status.OUTSIDE: "started outside a wall of Reflect, or could not be pushed back: "
     "start where every entry of its fn is at least 0, and define fn, with a gradient, "
     "a step past the wall",
     Status.STILL_TRUE: "had a Reset whose jump left its condition true, so that it would "
-    "fire for ever: return a state where fn is positive",
+    "fire forever: return a state where fn is positive",
     Status.PILED_UP: f"had more than {MOST_EVENTS_IN_A_STEP} events in one step: they pile "
     "up without end, or else the steps must be shorter",
 }

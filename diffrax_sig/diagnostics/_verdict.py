@@ -30,7 +30,7 @@ _ADVICE = {
 
 
 class Checks(eqx.Module):
-    """What was found of a run's steps. An eager run also warns of it.
+    """Whether the steps of a run can be trusted. Outside `jax.jit`, a fault also warns.
 
     Attributes:
         unstable: Fixed steps amplify a motion that the equation does not.

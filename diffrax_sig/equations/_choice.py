@@ -24,9 +24,9 @@ from ._reading import Reading, listed
 if TYPE_CHECKING:
     from ._sde import SDE
 
-# The Lévy area costs m² normals and 2m derivatives a step; see benchmarks/log_ode.py.
+# The Lévy area costs m² normals and 2m derivatives a step; see benchmarks/solvers.
 _MOST_NOISES_WITH_AREA = 8
-# Platen evaluates g 2m + 1 times and SplitEuler twice; see benchmarks/rough.py.
+# Platen evaluates g 2m + 1 times and SplitEuler twice; see benchmarks/solvers.
 _MOST_NOISES_FOR_PLATEN = 32
 _MOST_COSTLY_NOISES_FOR_PLATEN = 3
 

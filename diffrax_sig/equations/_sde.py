@@ -35,15 +35,15 @@ class _Breaks:
 class SDE(AbstractSDE):
     """dy = drift(t, y, args) dt + diffusion(t, y, args) dW, from y0 at t0 to t1.
 
-    Each field is traced here, and that trace is what runs, with the values that its
-    globals have now. The solver follows from what it shows of the noise's structure and
-    of the fields' smoothness and cost; `print(sde)` tells both.
+    The drift and the diffusion are recorded now, with the present values of any global
+    variables that they read. The default solver is chosen from the structure of the
+    noise, and from how smooth and how costly they are. `print(sde)` shows what was found.
 
-    The solution is the same under every solver: the drift is converted by autodiff to
-    the calculus that the solver converges to. That needs a diffusion with no jump, no
-    root that may vanish and no replaced derivative. Otherwise the default is a solver
-    of the equation's own calculus, and naming another gives a warning. If t1 < t0, the
-    Itô integral is taken in the direction of the solve. A root such as
+    Every solver gives the same solution, because the drift is converted between Itô's
+    form and Stratonovich's where the solver needs that. The conversion differentiates the
+    diffusion. So if that has a jump, a root that may vanish or a custom derivative, the
+    default solver is one that converts nothing, and naming another gives a warning. If t1
+    < t0, the Itô integral is taken in the direction of the solve. A root such as
     sqrt(maximum(y, 0)) is given the derivative 0 where it vanishes.
 
     Args:
@@ -56,14 +56,14 @@ class SDE(AbstractSDE):
         t0: The start, which must not be traced.
         t1: The end, which must not be traced.
         calculus: "ito" or "stratonovich".
-        args: Passed to both fields. New floats or arrays here do not recompile; new
+        args: Passed to both functions. New floats or arrays here do not recompile; new
             Python integers do.
         commutative: Declares that g_i′ g_j = g_j′ g_i for all columns of the diffusion,
             which allows a higher order. It is needed only where that rests on the
             values of parameters or on an identity such as sin² + cos² = 1.
-        breaks: Times at which a field jumps, which must not be traced. Every kind of
-            step lands on them.
-        stiff: Have `solver=None` choose an implicit method.
+        breaks: Times at which the drift or the diffusion jumps, which must not be
+            traced. Steps always end on them.
+        stiff: Make the default solver an implicit one, which is stable at long steps.
         events: One from `diffrax_sig.events`, or a list or dict of them: jumps, resets
             and walls. A run's `.events` has the same structure.
         correlation: The matrix C with dW_i dW_j = C_ij dt, or one number for two Brownian

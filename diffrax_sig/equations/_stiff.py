@@ -12,7 +12,7 @@ _ADAPTIVE_FACTORISATIONS = 6
 def stiff_solver_for(
     reading: Reading, calculus: str, *, adaptive: bool
 ) -> diffrax.AbstractSolver:
-    """An L-stable method. An Itô drift is never converted; see docs/stiff.md."""
+    """An L-stable method. An Itô drift is never converted; see docs/background/stiff.md."""
     options: dict = {"max_steps": _ADAPTIVE_FACTORISATIONS} if adaptive else {}
     if reading.noise == "additive":
         return ShiftedDIRK(**options)

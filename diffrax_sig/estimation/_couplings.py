@@ -3,7 +3,7 @@
 Every path of a sample reads the same cells, one for each fine step. What it makes of a
 pair of them is linear in their normals, so a coupling is a table of weights, and one
 compiled step serves all paths. The levels' means telescope only if a coarse increment has
-the law of a cell of twice the length; docs/mlmc.md says where that holds.
+the law of a cell of twice the length; docs/background/multilevel.md says where that holds.
 """
 
 import dataclasses

@@ -29,10 +29,10 @@ from ._roughness import MOST_BUMPED, Roughness
 Result = tuple[Float[Array, "scenarios numbers"], PyTree[Array]]
 
 _TOO_MANY = (
-    "The {} of this expectation may be wrong: {}, and differences serve at most "
-    f"{MOST_BUMPED} real parameters. Differentiate in fewer at a time, or smooth it."
+    "The {} of this expectation may be wrong: {}, and finite differences are taken in at "
+    f"most {MOST_BUMPED} real parameters. Differentiate in fewer at a time, or smooth it."
 )
-_KINK = "second derivatives", "the payoff, a field or an observer may have a kink"
+_KINK = "second derivatives", "the payoff, the equation or an observer may have a kink"
 _THRESHOLD = (
     "the payoff or an event jumps in a parameter of its own, which autodiff misses"
 )

@@ -29,8 +29,9 @@ _ORDERS = "estimate", "sensitivities", "second_sensitivities"
 _OPTIONAL = dict.fromkeys(["bias", "bias_error", *_ORDERS[1:]])
 _FAILED = (
     "Some paths, their payoffs or their sensitivities became infinite or NaN: the "
-    "solution explodes, a field or the payoff is not defined where a path went, or the "
-    "steps are too long to be stable. Pass throw=False to get NaN in place of this error."
+    "solution explodes, the equation or the payoff is not defined where a path went, or "
+    "the steps are too long to be stable. Pass throw=False to get NaN in place of this "
+    "error."
 )
 _OR_AN_EVENT = " If an event may have failed instead, simulate says how."
 
@@ -46,7 +47,7 @@ class Sensitivities(eqx.Module):
         std_error: Their standard errors, from the spread of 16 groups of paths. That
             variance is raised by a third, so two errors cover the truth 95 times in 100.
         heavy_tailed: Whether a few paths make up that spread, so that neither the estimate
-            nor its error can be trusted. An eager call also warns of it.
+            nor its error can be trusted. Outside `jax.jit` this also warns.
         bias: With `bias=True`, as in `Expectation`.
         bias_error: The error of that.
     """
@@ -124,14 +125,15 @@ def expectation(
 ) -> Expectation:
     """E[payoff(y(t1))] from a fixed number of paths and steps, in constant memory.
 
-    The paths are scrambled Sobol points on the tree of W and H. For smooth problems with
-    few steps their error falls nearly as 1/paths, where that of independent paths falls
-    as its square root. The standard error is the spread of 16 independent scrambles.
+    The noise comes from randomised Sobol points, which are spread more evenly than
+    independent samples. For smooth problems with few steps their error falls nearly as
+    1/paths, where that of independent paths falls as its square root. The standard error
+    comes from 16 independent randomisations.
 
     The call can be jitted, vmapped, and differentiated in either mode, so it suits a
     calibration. Derivatives that autodiff would miss, past a jump or a kink, are taken by
-    central differences on the same noise, at four runs for each parameter.
-    Choose `mlmc` to have the steps and paths chosen for an accuracy.
+    central differences on the same noise, at four runs for each parameter. Choose `mlmc`
+    to have the steps and paths chosen for an accuracy.
 
     Source: Owen, "Randomly permuted (t, m, s)-nets and (t, s)-sequences".
 
@@ -148,7 +150,7 @@ def expectation(
         quasi: False takes independent paths, those of `simulate` for this key.
         throw: Raise if a path fails or a payoff is not finite. If False, give NaN.
         mesh: Devices to share the paths between; see `device_mesh`.
-        progress: Show a bar once an eager run has lasted two seconds.
+        progress: Show a bar once a run outside `jax.jit` has lasted two seconds.
         backend: "native", "xla" or None, as in `simulate`.
         per_path: As in `simulate`, but each row is a scenario with `paths` paths, and the
             results gain a leading axis. All scenarios take the same noise.

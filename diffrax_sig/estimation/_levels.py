@@ -159,10 +159,10 @@ class Sampler:
     def expect(self, plan: Plan, *, is_wild: bool = False) -> None:
         """Refuse a plan that is over budget. If it `is_wild`, that is not the cure."""
         total = self.spent + sum(max(n - x.count, 0) * x.solver_steps for x, n in plan)
-        if not total <= self.budget or any(n > _MOST_SAMPLES for _, n in plan):
+        if not total <= self.budget:
             remedy = (
                 "a few paths with huge payoffs set that cost, so raise base_steps, or "
-                "bound the payoff and the fields outside the equation's domain"
+                "bound the payoff, the drift and the diffusion outside the model's domain"
                 if is_wild
                 else "raise that, or rmse (the cost falls as its square, or somewhat more "
                 "slowly with Sobol points)"
@@ -170,6 +170,11 @@ class Sampler:
             raise ValueError(
                 f"This rmse needs at least {total:.2g} solver steps, but "
                 f"max_total_steps is {self.budget:.2g}; {remedy}."
+            )
+        if (most := max((n for _, n in plan), default=0)) > _MOST_SAMPLES:
+            raise ValueError(
+                f"This rmse needs {most:.2g} samples on one level, but a level has at most "
+                f"{_MOST_SAMPLES:.2g}; raise rmse, or average runs with different keys."
             )
         self.bar.total = max(self.bar.total or 0, total)
 
@@ -271,7 +276,7 @@ def _check_finite(summaries: np.ndarray, trouble: int, steps: int) -> None:
     if trouble == FAILED or not np.abs(summaries).max() < _LARGEST_POOLED:
         raise NotFinite(
             f"A path, its payoff or a sensitivity overflowed or became NaN on a level with "
-            f"{steps} step(s): the solution explodes, a field or its derivative is not "
-            "defined where the path went, or the steps are too long (raise base_steps, "
-            "or use SDE(..., stiff=True))."
+            f"{steps} step(s): the solution explodes, the equation or its derivative is "
+            "not defined where the path went, or the steps are too long (raise "
+            "base_steps, or use SDE(..., stiff=True))."
         )

@@ -94,18 +94,19 @@ def mlmc(
         quasi: False takes independent paths. None takes Sobol points, which cost the
             same, and whose gain on each level is measured and planned for.
         solver: None takes the solver that `simulate` would, except on smooth noise that
-            does not commute and has no exact flows, where `SPaRK` is sooner.
-        coupling: "plain", "antithetic" or "four-way". None takes "four-way" for
-            `StrangLogODE`, "antithetic" for other solvers on noise that does not
-            commute, and otherwise "plain". None of those has a bias from the areas.
+            does not commute and has no exact flows, where `SPaRK` is faster.
+        coupling: How fine and coarse paths share their noise: "plain", "antithetic" or
+            "four-way". The default is "four-way" for `StrangLogODE`, "antithetic" for
+            other solvers on noise that does not commute, and otherwise "plain". Those
+            choices have no bias from the Lévy area.
         area: The sampler of the Lévy area, for `StrangLogODE` with "plain" (which it
             makes the default) or "antithetic". Its error leaves a bias that `.bias` does
             not count.
         sensitivities: Also estimate the derivatives in y0 and args, on the same paths,
             by forward-mode autodiff. A jump of the payoff is taken by differences.
-        base_steps: The steps on level 0, before they are cut at breaks and fixings. None
-            doubles them from 1, up to 1024, while that lowers the cost or some path is
-            unstable.
+        base_steps: The steps on level 0, before any are cut at a break or a time of an
+            `At`. None doubles them from 1, up to 1024, while that lowers the cost or some
+            path is unstable.
         min_samples: The samples that first estimate a level's variance. None takes 1024,
             or 4096 if they are mostly alike. Raise it for a payoff that is rarely nonzero.
         min_levels: At least 3. None samples as many, but lets the estimate take fewer

@@ -76,5 +76,6 @@ def heavy_tails(name: str, flags: PyTree) -> Iterator[str]:
         yield (
             f"A few paths make up the whole spread of {first}, so neither it nor its "
             "standard error can be trusted. For a rare event take more paths; where paths "
-            "are chaotic or reach a field's root, take differences of prices with one key."
+            "are chaotic or reach the zero of a square root, take differences of prices "
+            "with one key."
         )

@@ -71,9 +71,11 @@ class Roughness:
         elif jumps and not differenced:
             jump = f"the payoff jumps, and reads over {_MOST_COORDINATES} real numbers"
         elif jumps and "root" in fields:
-            jump = "the payoff jumps, and paths may gather at a field's root"
+            jump = "the payoff jumps, and paths may gather at the zero of a square root"
         elif "jump" in fields:
-            jump = "a field jumps in the state, which autodiff misses"
+            jump = (
+                "the drift or the diffusion jumps in the state, which autodiff misses"
+            )
         elif "jump" in observers:
             jump = "an observer jumps in the state, which autodiff misses"
         else:

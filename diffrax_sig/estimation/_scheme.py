@@ -21,7 +21,7 @@ def default_solver(
     """That of `simulate`, unless it would take brackets by autodiff.
 
     The coarsest level has most of the cost, so a cheap step beats a higher weak order
-    once twins give the same variance; see benchmarks/heston.py.
+    once twins give the same variance; see benchmarks/paper/heston.py.
     """
     solver = sde.default_solver(adaptive=False)
     if isinstance(solver, StrangLogODE) and solver.noise_flow is not None:

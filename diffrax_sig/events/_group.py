@@ -310,7 +310,7 @@ def _resumed(event: Any, first: Any, leaves: Any, step: Stretch) -> Any:
         found = first[0], first[1]._replace(own=first[1].own._replace(last=leaves[0]))
     if found is None:
         raise ValueError(
-            f"{event.name} cannot go on from start, where its memory has other shapes; "
+            f"{event.name} cannot continue from start, where it had another shape; "
             "give it the same record, and as many entries, in both runs."
         )
     key, memory = found

@@ -1,4 +1,4 @@
-"""What walls do to a step. docs/mathematics.md derives the corrections.
+"""What walls do to a step. docs/background/mathematics.md derives the corrections.
 
 Along each wall's normal, the path without walls falls by a to its lowest point, which is L
 behind the wall, and then rises by b to its end.

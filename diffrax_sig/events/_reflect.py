@@ -22,7 +22,7 @@ class Reflect(AbstractBarrierEvent):
     back by that much (Skorokhod's map). The push is the local time L. What the drift and
     the noise would have made of it in the rest of the step is added, which gives weak
     order 2 at a flat wall, where clipping has order 1/2. Far from the walls it costs two
-    values of fn a step. The fields must be defined a step past them.
+    values of fn a step. The drift and the diffusion must be defined a little way past them.
 
     Source: Lépingle, "Euler scheme for reflected stochastic differential equations".
 

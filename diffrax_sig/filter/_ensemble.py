@@ -73,7 +73,7 @@ def ensemble_kalman(
             each entry of the data. Or an m by m covariance of the flattened row.
         solver: Ours or Diffrax's. None chooses one from the structure of the noise.
         key: One JAX key, or an integer seed.
-        members: How many there are. Take many times the coordinates.
+        members: The number of simulated states. Take far more than there are coordinates.
         dt: The longest step. Each gap between times takes the fewest equal steps.
         initial: initial(key, args) draws one state at t0. None starts all at y0.
         throw: Raise if `measure` is NaN. If False, that member counts as failed.

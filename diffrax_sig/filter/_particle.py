@@ -82,7 +82,7 @@ def particle(
         log_likelihood: log_likelihood(t, y, datum, args) is the log-density of one row.
         solver: Ours or Diffrax's. None chooses one from the structure of the noise.
         key: One JAX key, or an integer seed.
-        particles: How many there are, at most 2²⁴.
+        particles: The number of simulated states, at most 2²⁴.
         dt: The longest step. Each gap between times takes the fewest equal steps.
         initial: initial(key, args) draws one state at t0. None starts all at y0.
         quasi: Sort the particles, resample them at every time, and move them by Sobol

@@ -136,7 +136,7 @@ def _judge(
     if is_lost.any():
         warn(
             f"No {kind} can explain the datum{when(is_lost)}, so the log-likelihood is "
-            "-inf, and the filter passed over it; check that datum, or allow more noise."
+            "-inf, and the filter skipped it; check that datum, or allow more noise."
         )
     ess: Any = np.zeros(len(times)) if updates.ess is None else updates.ess
     # A hundred particles still give a datum's likelihood to a tenth.

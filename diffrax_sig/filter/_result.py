@@ -31,11 +31,11 @@ class Filtered(eqx.Module):
     Attributes:
         ts: The times of the data.
         data: The data, as arrays.
-        log_likelihood: That of all the data.
-        increments: For each time, that of its datum given the earlier ones, or 0 if it is
-            missing. They add up to `log_likelihood`.
-        mean: Of the state at each time, given the data up to and including that time.
-        variance: The same, for each coordinate.
+        log_likelihood: The log-likelihood of all the data.
+        increments: For each time, the log-likelihood of its datum given the earlier ones,
+            or 0 if it is missing. They add up to `log_likelihood`.
+        mean: The state's mean at each time, given the data up to and including that time.
+        variance: The variance of each coordinate, given the same data.
         ess: The effective number of particles at each time, before they are resampled.
             It is None for the ensemble Kalman filter.
         failed: How many particles or members failed on the way to each time. A failed
@@ -65,8 +65,9 @@ class Filtered(eqx.Module):
         last = () if is_traced(self.ts) else np.unique(np.asarray(self.ts)[..., -1])
         if len(last) != 1:
             raise TypeError(
-                "A state has one known time, but these ts are traced or end apart; pass ts "
-                "as a list or a NumPy array, or read .state outside jit, of one series."
+                ".state needs one known time, but these ts are traced or end at different "
+                "times; pass ts as a list or a NumPy array, or read the .state of one "
+                "series outside jit."
             )
         y, failed, key, scheduled = jax.tree.map(jnp.asarray, self._end)
         if self.ess is not None and is_traced(y):

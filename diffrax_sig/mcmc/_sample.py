@@ -60,7 +60,7 @@ def sample(
     a small bias, which `tolerance` sets and `check_bias` measures. A step costs two
     gradients. Warm-up climbs from the start, and then learns whichever of the mass
     matrix, the friction, the interval, the tolerance and the step is not given. Source:
-    Foster, section 5.1; docs/mcmc.md describes what we add.
+    Foster, section 5.1; docs/background/sampler.md describes what we add.
 
     Args:
         logdensity_fn: Maps a position to its log-density, up to a constant. Arrays bound
@@ -90,12 +90,12 @@ def sample(
         adaptive: False fixes the step at the size that warm-up learns. True returns a
             continued run to adaptive steps.
         per_chain: The first axis of `initial_position` holds one start for each chain.
-        mesh: Spread the chains over these devices. It changes rounding errors alone.
+        mesh: Spread the chains over these devices. Only rounding errors differ.
         progress: Show a bar once a run has proved long.
         max_bytes: Refuse a run whose draws and working memory would exceed this.
         backend: "native" compiles the chains into one vector kernel for a CPU, and refuses
             what it cannot run. "xla" runs anything, on any device. None takes the kernel
-            for a small log-density, where it is sooner. It changes rounding errors alone.
+            for a small log-density, where it is faster. Only rounding errors differ.
 
     Returns:
         The draws as `.samples`, with axes [chain, draw, ...] on each leaf. Outside jit,

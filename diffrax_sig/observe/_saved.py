@@ -14,14 +14,13 @@ from ._stretch import Function, Stretch, Y, value_of
 
 
 class At(AbstractFunctionObserver, AbstractStage):
-    """fn(t, y, args) at fixing times, with the axes [path, time, ...].
+    """fn(t, y, args) at given times, such as an option's fixings, as [path, time, ...].
 
-    Values are never interpolated: steps land on the fixings as they do on save times. So
-    a fixing that falls inside a step cuts it, and the paths are then those that
-    `simulate` gives with the fixings among its `ts`.
+    Values are never interpolated: steps end on these times as they do on save times. So
+    the paths are those that `simulate` gives with these times among its `ts`.
 
     Args:
-        ts: The fixing times, sorted from t0 to t1.
+        ts: The times, sorted from t0 to t1.
         fn: Returns a number, an array or a pytree of them.
     """
 

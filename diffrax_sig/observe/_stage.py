@@ -89,8 +89,8 @@ class AbstractStage(eqx.Module):
         memory = from_arrays(first, earlier)
         if memory is None and (earlier or first is not None):
             raise ValueError(
-                f"{type(self.source).__name__} cannot go on from start, where its memory "
-                "has other shapes or types; observe the same quantity in both runs."
+                f"{type(self.source).__name__} cannot continue from start, where it had "
+                "another shape or type; observe the same quantity in both runs."
             )
         return memory, False
 

@@ -1,7 +1,8 @@
 """The Lévy area as a series in the Legendre coefficients of dW.
 
 Over a unit interval A = Σ_{k≥1} c_k X_k ∧ X_{k−1}, for independent standard normal
-vectors X_0 = W, X_1 = √12 H, X_2 = √720 K, ... . docs/levy-area.md derives the sums.
+vectors X_0 = W, X_1 = √12 H, X_2 = √720 K, ... . docs/background/levy-area.md derives the
+sums.
 """
 
 import math

@@ -124,8 +124,9 @@ def space_space_time_variance(
         "WH":   11 h⁴/50400 + h³ (S(W)/2880 + S(H)/2800)
         "WHK":  11 h⁴/176400 + h³ (S(H)/2800 + S(K)/196)
 
-    and one on it has twice that. docs/mathematics.md gives "WHn", and says where these
-    correct Foster's section 4. Arguments and shapes are as in `space_space_time_mean`.
+    and one on it has twice that. docs/background/mathematics.md gives "WHn", and says
+    where these correct Foster's section 4. Arguments and shapes are as in
+    `space_space_time_mean`.
     """
     given = resolve_given(increment, given, "space_space_time_variance")
     return _entries(_variance, increment, given, diagonal)

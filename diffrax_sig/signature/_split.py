@@ -1,7 +1,7 @@
 """Conditional splits: the two parts of an interval, given the whole.
 
 Each split takes one array of standard normals for each of W, H and K in the piece.
-docs/mathematics.md derives the formulas.
+docs/background/mathematics.md derives the formulas.
 """
 
 import math

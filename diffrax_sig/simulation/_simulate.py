@@ -128,7 +128,7 @@ def simulate(
         atol: The absolute tolerance of each adaptive step.
         ts: The save times, sorted from t0 to t1. None saves t1 alone.
         controller: In place of tolerances, a `PrevisibleController`, or an adaptive
-            controller, which is given no-skip control.
+            controller, which is wrapped in a `NoSkipController`.
         dtmin: Adaptive steps this short are kept whatever their error, and the noise is
             resolved no further. Without it, a path fails if it needs a step under 2⁻²⁰
             of the span. A `controller` needs its own `dtmin`, no less than this one.
@@ -137,15 +137,15 @@ def simulate(
             `.failed`; the states that a failed path did not reach are not finite.
         batch_size: How many paths XLA runs together, if not a number that fits in cache.
         mesh: Devices to share the paths between; see `device_mesh`.
-        progress: Show a bar once an eager run has lasted two seconds.
+        progress: Show a bar once a run outside `jax.jit` has lasted two seconds.
         max_bytes: Refuse at once to save and observe more than this (4 GiB by default).
         quasi: Use scrambled Sobol points, with fixed steps. Each path has the right law,
             but the paths are spread evenly and not independent. Means converge faster,
             best with a power of two of paths, and the usual standard error does not
             apply: `expectation` gives one.
-        dtmax: The longest adaptive step. By default that is 1/128 of the span if a field
-            depends on time, so that a short pulse is seen, or if paths stop at a barrier.
-            Otherwise it is 1/8.
+        dtmax: The longest adaptive step. By default that is 1/128 of the span if the
+            equation depends on time, so that a short pulse is seen, or if paths stop at a
+            barrier. Otherwise it is 1/8.
         per_path: `{"y0": starts, "args": {"sigma": sigmas}}`, whose leaves have a leading
             axis over the paths and replace the equation's own. Either key, and any part
             of either, may be left out or None.
@@ -156,7 +156,7 @@ def simulate(
             leave out `key` and `paths`. Observers and events go on where they were.
         backend: "native" compiles a whole path into one vector kernel, which runs on every
             core of a CPU, and refuses what it cannot run. "xla" runs anything, on any
-            device. None takes the sooner one that can run this call.
+            device. None takes the faster one that can run this call.
     """
     control = StepControl(dt, rtol, atol, controller, dtmin, dtmax, max_steps, quasi)
     check_sde(sde)

@@ -150,7 +150,7 @@ def inputs_from(
     # Stopped paths would move again, or a renamed observer would forget in silence.
     if needed := [x for x in dropped if added or Stages.name_stops(x)]:
         raise ValueError(
-            f"The run that start is from had {needed[0]}, which this one lacks; pass it "
+            f"The run passed as start had {needed[0]}, which this one lacks; pass it "
             "in the same place of observe."
         )
     memories = tuple(start._memories.get(x or "") for x in names)

@@ -69,7 +69,8 @@ class ExponentialRalston(
     to the step without f1. Adaptive steps renew the functions each time, which for a
     matrix costs O(n³).
 
-    Source: Foster, section 5.3.2, for A = 0; the rest is derived in docs/stiff.md.
+    Source: Foster, section 5.3.2, for A = 0; the rest is derived in
+    docs/background/stiff.md.
 
     Attributes:
         linear: A. The drift still returns all of A y + f(t, y). A number, a diagonal

@@ -38,12 +38,12 @@ class HighOrderStrang(
         the drift for √3 h/3,     the noise along W/2 − √3 H,
         the drift for a h
 
-    Without flows that costs 6 evaluations of f and 12 of g, however many Brownian
-    motions there are. g is evaluated twice if the noise is additive, or if the reading of
-    an `SDE` proves row i affine in y_i alone, as for geometric Brownian motion. Choose it
-    where the noises are many, where the fields cannot be differentiated, or where exact
-    flows keep the state in its domain. f and g may depend on time. The error estimate is
-    the gap to the midpoint rule.
+    Without flows that costs 6 evaluations of f and 12 of g, however many Brownian motions
+    there are. g is evaluated twice if the noise is additive, or if `SDE` finds row i to
+    be affine in y_i alone, as for geometric Brownian motion. Choose it where the noises
+    are many, where f or g cannot be differentiated, or where exact flows keep the state
+    in its domain. f and g may depend on time. The error estimate is the gap to the
+    midpoint rule.
 
     Source: Foster, dos Reis and Strange, "High order splitting methods for SDEs
     satisfying a commutativity condition".

@@ -51,7 +51,7 @@ class LogODE(
     A step costs 6 evaluations of f and g (3 for additive noise), one first directional
     derivative of each, and m second ones for m Brownian motions. If every coordinate
     is an SDE of its own, one second derivative serves them all; otherwise m is at
-    most 1024. Choose it for a few noises and smooth fields. The brackets are unbounded
+    most 1024. Choose it for a few noises and a smooth f and g. The brackets are unbounded
     near a square root's zero, where `HighOrderStrang` is far more accurate. f and g may
     depend on time. The error estimate is the gap to the trapezoid rule without brackets.
 

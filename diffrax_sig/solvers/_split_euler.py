@@ -19,12 +19,12 @@ class SplitEuler(
         Z  = Y + h f(Y)/4 + 3h f(Y + 2h f(Y)/3)/4
         y' = Z + g(Z) V
 
-    The noise terms have mean zero whatever g is. Every term that holds the drift has
-    weak order 2, and those in g alone have half of Euler's bias; so the weak order is 1,
-    and 2 for additive noise. The strong order is 0.5, and 1 for additive noise. Choose
-    it for costly fields such as neural networks, or for very many noises: the cost does
-    not grow with their number. f and g may depend on time. The error estimate is the
-    gap to Euler's method.
+    The noise terms have mean zero whatever g is. Every term that holds the drift has weak
+    order 2, and those in g alone have half of Euler's bias; so the weak order is 1, and 2
+    for additive noise. The strong order is 0.5, and 1 for additive noise. Choose it for a
+    costly f and g, such as neural networks, or for very many noises: the cost does not
+    grow with their number. f and g may depend on time. The error estimate is the gap to
+    Euler's method.
 
     Source: the splitting is Strang's, and the scheme is ours.
     """

@@ -31,7 +31,7 @@ class SRIW1(
 
     The weak order is 2, from 2 evaluations of f and 4 of g. No stage of g sees the step's
     noise, so the noise terms have mean zero whatever g is. Choose it where g jumps, has a
-    root or cannot be differentiated, and where the fields are costly. f and g may depend
+    root or cannot be differentiated, and where f or g is costly. f and g may depend
     on time. The error estimate is the gap to a derivative-free Milstein step.
 
     Source: Rößler, "Runge-Kutta methods for the strong approximation of solutions of
@@ -46,7 +46,7 @@ class SRIW1(
         if not acts_as_one_noise(step, y):
             raise ValueError(
                 "SRIW1 needs one Brownian motion, or diagonal noise whose entry i depends "
-                "on y_i alone, but the diffusion is not seen to be either; use "
+                "on y_i alone, but the diffusion could not be proved to be either; use "
                 "diffrax_sig.Platen."
             )
 

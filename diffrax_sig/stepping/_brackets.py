@@ -97,6 +97,6 @@ def differentiating(need: str, alternative: str) -> Iterator[None]:
     except NOT_DIFFERENTIABLE as error:
         cause = str(error).strip().partition("\n")[0]
         raise TypeError(
-            f"{need} by forward-mode autodiff, which failed ({cause}); give the field "
+            f"{need} by forward-mode autodiff, which failed ({cause}); give that function "
             f"a jax.custom_jvp rule, or {alternative}."
         ) from error

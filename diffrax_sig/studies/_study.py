@@ -131,6 +131,7 @@ class Convergence(Mapping[str, SolverConvergence]):
         This needs the "plot" extra.
         """
         pyplot = import_extra("matplotlib.pyplot", "plot")
+        ticker = import_extra("matplotlib.ticker", "plot")
         figure, axes = pyplot.subplots(1, 3, figsize=(13, 4), layout="constrained")
         panels = (("steps", "strong"), ("steps", "weak"), ("seconds", "strong"))
         for panel, (x, kind) in zip(axes, panels, strict=True):
@@ -143,6 +144,10 @@ class Convergence(Mapping[str, SolverConvergence]):
                     label=f"{name}, order {result.strong_order:.2f}",
                 )
             panel.set(xscale="log", yscale="log", xlabel=x, ylabel=f"{kind} error")
+            # Over less than a decade, Matplotlib's own labels run into each other.
+            panel.xaxis.set_major_locator(ticker.LogLocator(base=2, numticks=6))
+            panel.xaxis.set_major_formatter("{x:.0f}" if x == "steps" else "{x:.2g}")
+            panel.xaxis.set_minor_locator(ticker.NullLocator())
             panel.grid(alpha=0.3)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center")
         return figure

@@ -255,6 +255,11 @@ def test_an_unreliable_estimate_warns():
         ({"rmse": 1e-7}, ValueError, "needs at least .* solver steps"),
         ({"rmse": 1e-300}, ValueError, "needs at least inf solver steps"),
         ({"max_total_steps": 1e4}, ValueError, "max_total_steps is 1e"),
+        (
+            {"rmse": 2e-5, "quasi": False, "max_total_steps": 1e20},
+            ValueError,
+            "samples on one level",
+        ),
         ({"base_steps": 2**23}, ValueError, "[aA]t most"),
         ({"min_levels": 5, "max_levels": 4}, ValueError, "max_levels must be"),
         ({"coupling": "anti"}, ValueError, "coupling must be"),

@@ -25,7 +25,7 @@ from ._machine import host
 from ._reversible import reversible
 
 # Past these, for a value and for a first derivative, XLA's loops over whole rows are
-# sooner; see benchmarks/engine.py.
+# sooner; see benchmarks/simulation/engine.py.
 _MOST_OPERATIONS = {0: 12_000, 1: 24_000}
 _PER_EQUATION = 2
 # LLVM takes minutes over more.

@@ -22,7 +22,7 @@ from ._kernel import header
 from ._machine import host
 from ._primitive import Paths
 
-# Past this, XLA's loops over whole rows are sooner; see benchmarks/engine.py.
+# Past this, XLA's loops over whole rows are sooner; see benchmarks/simulation/engine.py.
 _WIDEST_STATE = 48
 
 

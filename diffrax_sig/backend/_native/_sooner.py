@@ -1,4 +1,4 @@
-"""Whether the kernel runs a user's function sooner than vmap; see benchmarks/vmap.py."""
+"""Whether the kernel runs a function sooner than vmap; see benchmarks/diffeqsolve."""
 
 import math
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ class Cost:
             raise Unfit("a wide state or a large matrix product")
         if work < _WORK_PER_ENTRY * self._entries:
             raise Unfit(
-                "so little arithmetic for each number that goes in or comes out"
+                "a function with so little arithmetic for each input and output"
             )
         if rows < _FEWEST_ROWS:
             raise Unfit(f"fewer than {_FEWEST_ROWS} rows")

@@ -57,7 +57,7 @@ _MOST_LEVELS = 40
 # Shares of the span: the longest step, that where a field depends on time, and the first.
 _LONGEST, _LONGEST_IF_FORCED, _FIRST = 1 / 8, 1 / 128, 1 / 32
 _FIRST_IF_UNCHECKED = 1 / 1024
-_EACH_STOP = "A step ends on each save time, fixing and break"
+_EACH_STOP = "A step ends on each save time, each time of an At and each break"
 
 
 def queue_length(sde: AbstractSDE) -> int:

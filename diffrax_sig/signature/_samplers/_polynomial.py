@@ -27,8 +27,8 @@ class PolynomialArea(AbstractAreaSampler):
     are exact given W for n ≥ 3, given (W, H) for n ≥ 4 and given (W, H, K) for n ≥ 5.
     Like the true law, this one is invariant under rotations of the Brownian motion.
 
-    It draws (n − 2) m + m (m − 1)/2 normals. docs/levy-area.md has the derivation,
-    which extends Foster, section 3.3.
+    It draws (n − 2) m + m (m − 1)/2 normals. docs/background/levy-area.md has the
+    derivation, which extends Foster, section 3.3.
 
     Args:
         terms: From 3 to 32.
