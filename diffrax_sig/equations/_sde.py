@@ -42,8 +42,9 @@ class SDE(AbstractSDE):
     Every solver gives the same solution, because the drift is converted between Itô's
     form and Stratonovich's where the solver needs that. The conversion differentiates the
     diffusion. So if that has a jump, a root that may vanish or a custom derivative, the
-    default solver is one that converts nothing, and naming another gives a warning. If t1
-    < t0, the Itô integral is taken in the direction of the solve. A root such as
+    default solver is one that converts nothing, and naming another gives a warning.
+
+    If t1 < t0, the Itô integral is taken in the direction of the solve. A root such as
     sqrt(maximum(y, 0)) is given the derivative 0 where it vanishes.
 
     Args:

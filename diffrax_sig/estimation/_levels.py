@@ -159,24 +159,27 @@ class Sampler:
     def expect(self, plan: Plan, *, is_wild: bool = False) -> None:
         """Refuse a plan that is over budget. If it `is_wild`, that is not the cure."""
         total = self.spent + sum(max(n - x.count, 0) * x.solver_steps for x, n in plan)
+        most = max((n for _, n in plan), default=0)
         if not total <= self.budget:
+            need = f"{total:.2g} solver steps, but max_total_steps is {self.budget:.2g}"
+            remedy = (
+                "raise that, or rmse (the cost falls as its square, or somewhat more "
+                "slowly with Sobol points)"
+            )
+        elif most > _MOST_SAMPLES:
+            need = (
+                f"{most:.2g} samples on one level, but {_MOST_SAMPLES:.2g} is the most"
+            )
+            remedy = "raise rmse, or average runs with different keys"
+        else:
+            self.bar.total = max(self.bar.total or 0, total)
+            return
+        if is_wild:
             remedy = (
                 "a few paths with huge payoffs set that cost, so raise base_steps, or "
                 "bound the payoff, the drift and the diffusion outside the model's domain"
-                if is_wild
-                else "raise that, or rmse (the cost falls as its square, or somewhat more "
-                "slowly with Sobol points)"
             )
-            raise ValueError(
-                f"This rmse needs at least {total:.2g} solver steps, but "
-                f"max_total_steps is {self.budget:.2g}; {remedy}."
-            )
-        if (most := max((n for _, n in plan), default=0)) > _MOST_SAMPLES:
-            raise ValueError(
-                f"This rmse needs {most:.2g} samples on one level, but a level has at most "
-                f"{_MOST_SAMPLES:.2g}; raise rmse, or average runs with different keys."
-            )
-        self.bar.total = max(self.bar.total or 0, total)
+        raise ValueError(f"This rmse needs at least {need}; {remedy}.")
 
     def run(self, plan: Plan) -> None:
         """Bring each level to at least its count of samples."""

@@ -256,7 +256,7 @@ def test_an_unreliable_estimate_warns():
         ({"rmse": 1e-300}, ValueError, "needs at least inf solver steps"),
         ({"max_total_steps": 1e4}, ValueError, "max_total_steps is 1e"),
         (
-            {"rmse": 2e-5, "quasi": False, "max_total_steps": 1e20},
+            {"rmse": 1e-6, "quasi": False, "max_total_steps": 1e20},
             ValueError,
             "samples on one level",
         ),
