@@ -289,7 +289,7 @@ def test_failed_paths_stay_failed_and_leave_the_others(steps):
     pushes = np.where(np.arange(64) == 3, np.nan, 0).astype(np.float32)
     per_path = {"args": {"push": pushes}}
     first = dsig.simulate(equation(1), key=0, per_path=per_path, throw=False, **steps)
-    with pytest.raises(RuntimeError, match=r"path 3\) had failed in the run"):
+    with pytest.raises(RuntimeError, match=r"path 3\) had already failed in the run"):
         dsig.simulate(equation(2), start=first.state, **steps)
 
     def go_on(push):
