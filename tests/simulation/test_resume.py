@@ -387,7 +387,7 @@ def test_observers_that_cannot_go_on_are_refused():
         (FirstPassage(below, stop=True), None, "had a stopping FirstPassage"),
         (Maximum(itself), Minimum(itself), "had Maximum as observe,"),
         (Maximum(itself), {"high": Maximum(itself)}, "had Maximum as observe,"),
-        (Maximum(itself), Maximum(pair), "Maximum cannot go on"),
+        (Maximum(itself), Maximum(pair), "Maximum cannot continue"),
     ]:
         with pytest.raises(ValueError, match=message):
             run(2, later, start=run(1, earlier, key=0, paths=8).state)
