@@ -1,7 +1,6 @@
 """Rules of the source tree that docs/architecture.md states."""
 
 import ast
-import importlib
 import inspect
 import subprocess
 import sys
@@ -13,6 +12,8 @@ import equinox as eqx
 import pytest
 
 import diffrax_sig as dsig
+
+from .release.record import MODULES
 
 ROOT = Path(dsig.__file__).parent
 LAYERS = [
@@ -97,23 +98,12 @@ def test_a_docstring_that_is_made_up_does_not_count():
     assert not has_docstring(Module) and not has_docstring(Tuple)
 
 
-@pytest.mark.parametrize(
-    "package",
-    [
-        "",
-        ".signature",
-        ".mcmc",
-        ".baselines",
-        ".models",
-        ".observe",
-        ".events",
-        ".filter",
-    ],
-)
+@pytest.mark.parametrize("package", MODULES)
 def test_public_names_are_documented(package):
-    module = importlib.import_module("diffrax_sig" + package)
+    module = getattr(dsig, package) if package else dsig
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
     values = [getattr(module, name) for name in module.__all__]
-    # The rest are constants, aliases of types, and the packages above.
+    # Only a class or a function has a definition of its own to read.
     defined = [
         x for x in values if inspect.isclass(x) or inspect.isfunction(inspect.unwrap(x))
     ]

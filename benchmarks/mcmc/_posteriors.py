@@ -127,7 +127,7 @@ def add_option(parser):
     parser.add_argument(
         "--posteriors",
         metavar="FOLDER",
-        help="posteriors with reference moments, laid out as posteriors.from_folder says",
+        help="posteriors with reference moments, laid out as _posteriors.from_folder says",
     )
 
 
